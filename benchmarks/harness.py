@@ -1,0 +1,94 @@
+"""Declaring and measuring benchmarks."""
+
+import multiprocessing
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+import torchrestore as tr
+
+
+class Row(NamedTuple):
+    measure: str
+    result: str
+    beside: str = ""
+    """The peer's, the source's or the input's figure."""
+    target: str = ""
+
+
+class Benchmark(NamedTuple):
+    name: str
+    title: str
+    timed: bool
+    run: Callable[[], Iterator[Row]]
+
+
+REGISTRY: dict[str, Benchmark] = {}
+
+
+def benchmark(title: str, *, timed: bool = False):
+    """Register a function that yields rows. Its docstring is the method that the docs print."""
+
+    def register(function):
+        name = function.__name__.replace("_", "-")
+        REGISTRY[name] = Benchmark(name, title, timed, function)
+        return function
+
+    return register
+
+
+def data(*parts: str) -> Path:
+    path = Path(os.environ.get("TORCHRESTORE_DATA", "data"), *parts)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is missing; set TORCHRESTORE_DATA (docs/benchmarks.md)")
+    return path
+
+
+def images(*parts: str) -> list[torch.Tensor]:
+    return [tr.io.read_image(path) for path in tr.io.find_images(data(*parts))]
+
+
+def with_noise(image: torch.Tensor, sigma: float, seed: int = 0) -> torch.Tensor:
+    return image + sigma * torch.randn(image.shape, generator=torch.Generator().manual_seed(seed))
+
+
+def mean_psnr(results, truths) -> float:
+    pairs = zip(results, truths, strict=True)
+    return statistics.mean(tr.metrics.psnr(result, truth).item() for result, truth in pairs)
+
+
+def seconds(function: Callable[[], object], repeats: int = 5, *, warm_up: bool = True) -> float:
+    """The median time of a call."""
+    if warm_up:
+        function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def _status(key: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(key))
+
+
+def _measure(prepare, arguments) -> tuple[float, float, float]:
+    call = prepare(*arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _status("VmRSS")
+    elapsed = seconds(call, 1, warm_up=False)
+    return elapsed, (_status("VmHWM") - before) / 1e9, _status("VmHWM") / 1e9
+
+
+def isolated(prepare: Callable, *arguments) -> tuple[float, float, float]:
+    """Seconds, added GB and peak GB of one call of ``prepare(*arguments)()`` in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, prepare, arguments).result()

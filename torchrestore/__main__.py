@@ -1,0 +1,5 @@
+"""``python -m torchrestore``."""
+
+from torchrestore.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,39 @@
+"""Compiled CPU loops. Import the submodules where they are used: they load numba."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_enabled = contextvars.ContextVar("fused_kernels", default=True)
+
+
+@contextlib.contextmanager
+def plain_pytorch() -> Iterator[None]:
+    """Run the plain PyTorch definition of each method, even where a fused CPU kernel exists."""
+    token = _enabled.set(False)
+    try:
+        yield
+    finally:
+        _enabled.reset(token)
+
+
+def available(*tensors: Tensor) -> bool:
+    """Whether NumPy code may read these tensors: on the CPU, and with nothing tracing them."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch.jit.is_tracing() or forward_ad._current_level >= 0:
+        return False
+    return _enabled.get() and all(
+        tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) for tensor in tensors
+    )
+
+
+def usable(*tensors: Tensor) -> bool:
+    """Whether a kernel with no backward pass may replace PyTorch on these tensors."""
+    if not available(*tensors):
+        return False
+    return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))

@@ -1,0 +1,113 @@
+"""Argument checks, with errors that say what to pass instead."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative solve stopped before it reached its tolerance."""
+
+
+def can_read_values() -> bool:
+    """False while tracing, where Python cannot branch on a tensor's contents."""
+    return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+
+
+def check_tensor(value: Any, name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, not {type(value).__name__}; "
+            "convert an array with torch.from_numpy, channels first"
+        )
+
+
+def check_image(image: Any, name: str = "image", *, dims: int = 4) -> None:
+    """Require a floating-point tensor of ``dims`` axes, or of one fewer (no batch axis)."""
+    check_tensor(image, name)
+    if not image.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor in [0, 1], not {image.dtype}; "
+            f"for 8-bit data pass {name}.float() / 255"
+        )
+    if image.ndim not in (dims - 1, dims):
+        axes = "V, C, H, W" if dims == 5 else "C, H, W"
+        raise ValueError(
+            f"{name} must have shape (B, {axes}) or ({axes}), not {tuple(image.shape)}"
+        )
+    if 0 in image.shape:
+        raise ValueError(f"{name} is empty: its shape is {tuple(image.shape)}")
+
+
+def check_channels(image: Tensor, allowed: Collection[int], name: str = "image") -> None:
+    if image.shape[-3] not in allowed:
+        words = {1: "grey (1 channel)", 3: "colour (3 channels)"}
+        wanted = " or ".join(words.get(count, f"{count} channels") for count in allowed)
+        raise ValueError(
+            f"{name} must be {wanted}, channels first, but has {image.shape[-3]} channel(s)"
+        )
+
+
+def check_same_size(**images: Tensor) -> None:
+    """Require batched images to agree in height and width, and in batch size unless that is 1."""
+    (first_name, first), *others = images.items()
+    for name, image in others:
+        if image.shape[-2:] != first.shape[-2:] or image.shape[0] not in (1, first.shape[0]):
+            raise ValueError(
+                f"{name} must be the same size as {first_name}: "
+                f"got {tuple(image.shape)} and {tuple(first.shape)}"
+            )
+
+
+def check_min_size(image: Tensor, minimum: int, method: str) -> None:
+    height, width = image.shape[-2:]
+    if min(height, width) < minimum:
+        raise ValueError(
+            f"{method} needs at least {minimum}x{minimum} pixels, but got {height}x{width}"
+        )
+
+
+def check_number(
+    value: Any,
+    name: str,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return ``value`` as a float if it is finite and within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    number = float(value)
+    if not -math.inf < number < math.inf:
+        raise ValueError(f"{name} must be finite, not {number}")
+    if above is not None and number <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {number:g}")
+    if at_least is not None and number < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, not {number:g}")
+    if at_most is not None and number > at_most:
+        raise ValueError(f"{name} must be at most {at_most:g}, not {number:g}")
+    return number
+
+
+def check_count(value: Any, name: str, *, at_least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, not {value}")
+    return int(value)
+
+
+def check_choice(value: str, name: str, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def check_non_negative(tensor: Tensor, name: str) -> None:
+    if can_read_values() and not bool(((tensor >= 0) & tensor.isfinite()).all()):
+        raise ValueError(f"{name} must be finite and not negative, but holds such a value or NaN")

@@ -1,0 +1,89 @@
+"""One input of an image command."""
+
+import argparse
+import functools
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torchrestore import io
+from torchrestore.tiling import Tiled
+
+
+def choose_device(name: str) -> torch.device:
+    """The named device; under ``torchrun``, plain ``cuda`` means this process's own card."""
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"--device {name} cannot be used: {cause}") from error
+    return device
+
+
+def tiled(layer: nn.Module, args: argparse.Namespace, tile: int, overlap: int = 64) -> nn.Module:
+    """``layer`` on ``--device``, in tiles of side ``tile`` unless ``--tile`` says otherwise."""
+    layer = layer.to(choose_device(args.device))
+    side = max(tile, 3 * overlap) if args.tile is None else args.tile
+    return Tiled(layer, side, min(overlap, side // 2)) if side else layer
+
+
+class Job:
+    """The files of one result. Nothing is read until it is asked for."""
+
+    def __init__(
+        self, sources: list[Path], name: Path, target: Path, args: argparse.Namespace
+    ) -> None:
+        self.sources = sources
+        self.source = sources[0]
+        self.name = name
+        """The source's path below the input folder."""
+        self.target = target
+        self.args = args
+        self.device = choose_device(args.device)
+        self.resumed = self.marker.exists()
+
+    @functools.cached_property
+    def picture(self) -> io.Picture:
+        """The source. Its depth, alpha and profile pass to the output; assign to change them."""
+        return io.read_picture(self.source, max_megapixels=self.args.max_megapixels)
+
+    @functools.cached_property
+    def image(self) -> Tensor:
+        """The source as ``(C, H, W)`` on the chosen device."""
+        return self.picture.image.to(self.device)
+
+    def read(self, path: Path) -> Tensor:
+        """Another image; from a folder, the one that has the source's name."""
+        path = self.partner(path)
+        return io.read_image(path, max_megapixels=self.args.max_megapixels).to(self.device)
+
+    def partner(self, path: Path) -> Path:
+        if not path.is_dir():
+            return path
+        stem = self.name.with_suffix("").as_posix().casefold()
+        for candidate in io.find_images(path):
+            if candidate.relative_to(path).with_suffix("").as_posix().casefold() == stem:
+                return candidate
+        raise ValueError(f"{path} has no image named {self.name.with_suffix('')}")
+
+    def beside(self, label: str, suffix: str = ".png") -> Path:
+        """The path ``NAME.label.png`` beside the output, for a further result."""
+        return self.claim(self.target.with_name(f"{self.target.stem}.{label}{suffix}"))
+
+    def claim(self, path: Path) -> Path:
+        """Return ``path`` if this job may write there."""
+        if path.exists() and not self.args.overwrite and not self.resumed:
+            raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+        self.marker.parent.mkdir(parents=True, exist_ok=True)
+        self.marker.touch()
+        return path
+
+    @property
+    def marker(self) -> Path:
+        """Exists while further results are written but the output is not, so a rerun knows them."""
+        return self.target.with_name(f".{self.target.name}.unfinished")

@@ -1,0 +1,39 @@
+"""Modules that remember how they were built, so that a file can build them again."""
+
+import inspect
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+
+class Configured(nn.Module):
+    """A module whose constructor arguments :func:`torchrestore.save` can store."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        module = super().__new__(cls)
+        module.__dict__["_arguments"] = (args, kwargs)
+        return module
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments by name, defaults included."""
+        args, kwargs = self._arguments
+        signature = inspect.signature(type(self).__init__)
+        bound = signature.bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        named: dict[str, Any] = {}
+        for name, value in list(bound.arguments.items())[1:]:
+            kind = signature.parameters[name].kind
+            if kind is inspect.Parameter.VAR_KEYWORD:
+                named.update(value)
+            elif kind is not inspect.Parameter.VAR_POSITIONAL:
+                named[name] = value
+        return named
+
+    def hold(self, name: str, tensor: Tensor | None) -> None:
+        """Keep a caller's tensor so that it follows ``.to()`` and gradients still reach it."""
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)

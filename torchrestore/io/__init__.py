@@ -1,0 +1,21 @@
+"""Image and kernel files."""
+
+from torchrestore.io.errors import FileFormatError
+from torchrestore.io.files import atomic_path, find_images, read_text
+from torchrestore.io.kernels import read_kernel, write_kernel
+from torchrestore.io.picture import Picture
+from torchrestore.io.read import read_image, read_picture
+from torchrestore.io.write import write_image
+
+__all__ = [
+    "FileFormatError",
+    "Picture",
+    "atomic_path",
+    "find_images",
+    "read_image",
+    "read_kernel",
+    "read_picture",
+    "read_text",
+    "write_image",
+    "write_kernel",
+]

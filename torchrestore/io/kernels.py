@@ -1,0 +1,100 @@
+"""Blur kernels as images, NumPy files or text."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrestore.io.errors import FileFormatError
+from torchrestore.io.files import IMAGE_SUFFIXES, PathLike, atomic_path, read_text
+from torchrestore.io.read import read_image
+from torchrestore.io.write import DEPTHS, write_image
+
+_TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
+_IMAGE_MAGIC = (b"\x89PNG", b"\xff\xd8", b"II*", b"MM\0", b"BM", b"RIFF", b"GIF8", b"#?RAD")
+
+
+def read_kernel(path: PathLike) -> Tensor:
+    """Read a blur kernel as ``(h, w)`` float32, scaled to sum to 1.
+
+    It may be an image, a ``.npy`` file, or rows of numbers separated by commas, semicolons, tabs or
+    spaces. Beside the last three, a comma within a number is a decimal comma.
+    """
+    with open(path, "rb") as file:
+        magic = file.read(8)
+    if not magic:
+        raise FileFormatError(f"{path}: the file is empty")
+    if magic.startswith(b"\x93NUMPY"):
+        try:
+            values = np.load(path, allow_pickle=False).astype(np.float64)
+        except (ValueError, TypeError, EOFError) as error:
+            raise FileFormatError(f"{path}: not a readable array of numbers ({error})") from error
+        values = values if values.ndim == 2 else np.atleast_2d(values.squeeze())
+    elif magic.startswith(_IMAGE_MAGIC) or re.match(rb"P[1-6]\s", magic):
+        values = read_image(path).mean(0).double().numpy()
+    elif magic.startswith(b"PK") or Path(path).suffix.lower() in IMAGE_SUFFIXES:
+        raise FileFormatError(f"{path}: not a kernel; save it as an image, .npy or text")
+    else:
+        values = _parse(read_text(path), path)
+    if values.ndim != 2:
+        raise FileFormatError(f"{path}: a kernel has two axes, but this has shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise FileFormatError(f"{path}: the kernel holds NaN or infinite values")
+    if abs(values.sum()) <= 1e-6 * np.abs(values).sum():
+        raise FileFormatError(f"{path}: the kernel sums to 0, so it is no blur")
+    return torch.from_numpy(np.ascontiguousarray(values / values.sum())).float()
+
+
+def _parse(text: str, path: PathLike) -> np.ndarray:
+    numbered = enumerate(text.replace("\u2212", "-").replace("\ufeff", "").split("\n"), 1)
+    lines = [(n, re.sub(r"[\[\]]|#.*|^%.*|^sep=.$", "", line).strip()) for n, line in numbered]
+    # MATLAB ends each row with a semicolon, and spreadsheets pad with empty cells.
+    lines = [(n, line.rstrip(",; \t")) for n, line in lines if line.strip(",; \t\"'")]
+    body = "\n".join(line for _, line in lines)
+    if ";" in body:
+        separator = ";"
+    elif '","' in body or re.search(r'"[^",]*,[^",]*"', body) and not re.search(r'"\s+"', body):
+        separator = r',(?=(?:[^"]*"[^"]*")*[^"]*$)'
+    elif "," in body and not re.search(r"[\d\"][^\S\n]+[-+.\d\"]", body):
+        separator = ","
+    else:
+        separator = r"\s+"
+    rows: list[list[float]] = []
+    for number, line in lines:
+        rows.append([_number(cell, number, path) for cell in re.split(separator, line)])
+        if len(rows[-1]) != len(rows[0]):
+            raise FileFormatError(
+                f"{path}: line {number} has {len(rows[-1])} numbers, but the first row has "
+                f"{len(rows[0])}"
+            )
+    if not rows:
+        raise FileFormatError(f"{path}: the file holds no numbers")
+    return np.array(rows)
+
+
+def _number(cell: str, line: int, path: PathLike) -> float:
+    try:
+        return float(cell.strip().strip("\"'").replace(",", "."))
+    except ValueError:
+        raise FileFormatError(
+            f"{path}: line {line} has {cell.strip()[:30]!r} where a number should be; "
+            "a kernel file holds rows of numbers only, and comments after #"
+        ) from None
+
+
+def write_kernel(path: PathLike, kernel: Tensor) -> None:
+    """Write an ``(h, w)`` kernel as ``.npy``, text, or an image scaled to its peak."""
+    values = kernel.detach().reshape(kernel.shape[-2:]).to("cpu", torch.float32)
+    suffix = Path(path).suffix.lower()
+    if suffix in DEPTHS:
+        write_image(path, values / values.max(), bit_depth=DEPTHS[suffix][-1])
+    elif suffix == ".npy":
+        with atomic_path(path) as partial, open(partial, "wb") as file:
+            np.save(file, values.numpy())
+    elif suffix in _TEXT_SUFFIXES:
+        with atomic_path(path) as partial:
+            np.savetxt(partial, values.numpy(), "%.8g", "," if suffix == ".csv" else "\t")
+    else:
+        raise ValueError(f"{path}: write a kernel as .npy, .txt, .csv or an image")

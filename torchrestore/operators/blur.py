@@ -1,0 +1,167 @@
+"""Convolution, alone or followed by downsampling."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import can_read_values, check_choice, check_count, check_tensor
+from torchrestore.operators.base import Map, Operator
+from torchrestore.operators.spectral import Basis
+
+
+def check_kernel(kernel: Tensor) -> None:
+    check_tensor(kernel, "kernel")
+    if not kernel.is_floating_point():
+        raise TypeError(f"kernel must be floating-point, not {kernel.dtype}; pass kernel.float()")
+    if kernel.ndim not in (2, 3, 4) or 0 in kernel.shape:
+        raise ValueError(
+            "kernel must have shape (h, w), or (B, h, w) or (B, 1, h, w) for one per image, "
+            f"not {tuple(kernel.shape)}"
+        )
+    if can_read_values():
+        values = kernel.detach()
+        if not bool(values.isfinite().all()):
+            raise ValueError("kernel holds NaN or infinite values")
+        if bool((values.sum((-2, -1)).abs() <= 1e-6 * values.abs().sum((-2, -1))).any()):
+            raise ValueError("kernel sums to 0, so the image's mean is lost; a blur sums to 1")
+
+
+class Blur(Operator):
+    """True convolution with ``kernel``, whose centre is at ``size // 2``.
+
+    Args:
+        kernel: ``(h, w)``; ``(B, h, w)`` or ``(B, 1, h, w)`` for one per image; ``(B, C, h, w)``
+            for one per channel. It is used as given. Pass an ``nn.Parameter`` to learn it.
+        boundary: With ``"unobserved"`` the scene continues beyond the photograph, so the output is
+            ``size - 1`` smaller than the input. A solver estimates that margin too, and returns the
+            part that the photograph shows. ``"periodic"`` wraps round and keeps the size.
+
+    >>> Blur(torch.full((3, 5), 1 / 15))(torch.ones(1, 1, 10, 10)).shape
+    torch.Size([1, 1, 8, 6])
+    """
+
+    bases = ("fourier",)
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, boundary: str = "unobserved") -> None:
+        super().__init__()
+        check_kernel(kernel)
+        self.hold("kernel", kernel)
+        self.periodic = check_choice(boundary, "boundary", ("unobserved", "periodic")) == "periodic"
+        self.exact_in = ("fourier",) if self.periodic else ()
+
+    @property
+    def margin(self) -> tuple[int, int, int, int]:
+        """The unobserved pixels to the left, right, top and bottom of the frame."""
+        height, width = (1, 1) if self.periodic else self.kernel.shape[-2:]
+        return (width - 1) // 2, width // 2, (height - 1) // 2, height // 2
+
+    def _kernels(self, x: Tensor) -> Tensor:
+        """The kernel with as many axes as ``x``, checked against it."""
+        kernel = self.kernel.to(x)
+        kernel = kernel.reshape(1, 1, *kernel.shape) if kernel.ndim == 2 else kernel
+        kernel = kernel[:, None] if kernel.ndim == 3 else kernel
+        batch, channels = x.shape[:2] if x.ndim == 4 else (1, x.shape[0])
+        if kernel.shape[0] not in (1, batch) or kernel.shape[1] not in (1, channels):
+            raise ValueError(
+                f"kernel of shape {tuple(self.kernel.shape)} does not fit {batch} image(s) of "
+                f"{channels} channel(s); pass one kernel, or one per image"
+            )
+        return kernel if x.ndim == 4 else kernel[0]
+
+    def transfer(self, basis: Basis) -> Tensor:
+        """The kernel's Fourier transform on the grid of ``basis``."""
+        kernel = self._kernels(basis.like)
+        rows, columns = kernel.shape[-2:]
+        height, width = basis.size
+        # A kernel larger than a periodic grid wraps round it.
+        kernel = F.pad(kernel, (0, -columns % width, 0, -rows % height))
+        kernel = kernel.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
+        return torch.fft.rfft2(kernel.roll((-(rows // 2), -(columns // 2)), (-2, -1)))
+
+    def bind(self, x: Tensor) -> tuple[Map, Map]:
+        left, right, top, bottom = self.margin
+        if x.shape[-2] <= top + bottom or x.shape[-1] <= left + right:
+            raise ValueError(
+                f"an image of {tuple(x.shape[-2:])} pixels is smaller than the kernel "
+                f"{tuple(self.kernel.shape[-2:])}, so no pixel is fully observed"
+            )
+        basis = Basis.fourier(x, pad=not self.periodic)
+        transfer = self.transfer(basis)
+        conjugate = transfer.conj().resolve_conj()
+        height, width = x.shape[-2:]
+        grid = (left, right + basis.size[1] - width, top, bottom + basis.size[0] - height)
+
+        def apply(image: Tensor) -> Tensor:
+            return basis.filter(image, transfer)[..., top : height - bottom, left : width - right]
+
+        def adjoint(y: Tensor) -> Tensor:
+            return basis.filter(F.pad(y, grid), conjugate)[..., :height, :width]
+
+        return apply, adjoint
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.bind(x)[0](x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.bind(self.first_guess(y))[1](y)
+
+    def spectrum(self, basis: Basis) -> Tensor:
+        return torch.view_as_real(self.transfer(basis)).square().sum(-1)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.extend(y) / self._kernels(y).sum((-2, -1), keepdim=True)
+
+    def frame(self, x: Tensor) -> Tensor:
+        left, right, top, bottom = self.margin
+        return x[..., top : x.shape[-2] - bottom, left : x.shape[-1] - right]
+
+    def extend(self, x: Tensor) -> Tensor:
+        return F.pad(x, self.margin, mode="replicate")
+
+    def weight_factor(self, x: Tensor) -> Tensor:
+        # A wider blur passes less of the noise, and less of the detail that would offset the prior.
+        return self._kernels(x).square().sum((-2, -1)).mean(1) ** 0.3
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return self._kernels(x).abs().sum((-2, -1), keepdim=True).amax(1, keepdim=True).square()
+
+
+class BlurDownsample(Blur):
+    """:class:`Blur`, then every ``factor``-th pixel: super-resolution.
+
+    The samples start at ``(factor - 1) // 2``, so a box kernel of side ``factor`` averages blocks.
+
+    >>> BlurDownsample(torch.full((2, 2), 0.25), 2, "periodic")(torch.ones(1, 1, 8, 6)).shape
+    torch.Size([1, 1, 4, 3])
+    """
+
+    def __init__(self, kernel: Tensor, factor: int, boundary: str = "unobserved") -> None:
+        super().__init__(kernel, boundary)
+        self.factor = check_count(factor, "factor")
+        self.exact_in = ()
+
+    def bind(self, x: Tensor) -> tuple[Map, Map]:
+        blur, blur_adjoint = super().bind(x)
+        factor, first = self.factor, (self.factor - 1) // 2
+        height, width = self.frame(x).shape[-2:]
+        if height % factor or width % factor:
+            raise ValueError(
+                f"the blurred image is {height}x{width}, which factor {factor} does not divide; "
+                "crop the input"
+            )
+
+        def adjoint(y: Tensor) -> Tensor:
+            gap = (first, factor - 1 - first)
+            spread = F.pad(y[..., :, None, :, None], (*gap, 0, 0, *gap))
+            return blur_adjoint(spread.flatten(-2).flatten(-3, -2))
+
+        return lambda image: blur(image)[..., first::factor, first::factor], adjoint
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        batch = y if y.ndim == 4 else y[None]
+        large = F.interpolate(batch, scale_factor=self.factor, mode="bicubic")
+        return super().first_guess(large if y.ndim == 4 else large[0])
+
+    def weight_factor(self, x: Tensor) -> Tensor:
+        return super().weight_factor(x) / self.factor

@@ -1,0 +1,49 @@
+"""Blur kernels that sum to 1: Gaussian, defocus and camera shake."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_count, check_number
+
+
+def _distances(size: int) -> Tensor:
+    offset = torch.arange(check_count(size, "size")) - size // 2.0
+    return torch.hypot(offset[:, None], offset)
+
+
+def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
+    """A Gaussian of standard deviation ``sigma``, by default cut at three of them."""
+    check_number(sigma, "sigma", above=0)
+    kernel = torch.exp(-0.5 * (_distances(size or 2 * math.ceil(3 * sigma) + 1) / sigma) ** 2)
+    return kernel / kernel.sum()
+
+
+def disk_kernel(radius: float, size: int | None = None) -> Tensor:
+    """The disk that a defocused lens draws, with an antialiased rim."""
+    check_number(radius, "radius", above=0)
+    kernel = (radius + 0.5 - _distances(size or 2 * math.ceil(radius) + 1)).clamp(0, 1)
+    return kernel / kernel.sum()
+
+
+def shake_kernel(size: int, generator: torch.Generator) -> Tensor:
+    """A random camera path with inertia, centred on its centre of mass.
+
+    >>> shake_kernel(15, torch.Generator().manual_seed(0)).shape
+    torch.Size([15, 15])
+    """
+    check_count(size, "size", at_least=3)
+    steps = 256
+    frequency = torch.arange(1, 7)[:, None]
+    decay = 1 + torch.rand((), generator=generator)
+    amplitude = torch.randn(2, 6, generator=generator) / frequency.T**decay
+    phase = 2 * math.pi * torch.rand(2, 6, 1, generator=generator)
+    waves = torch.sin(math.pi * frequency * torch.linspace(0, 1, steps) + phase)
+    path = (amplitude[..., None] * waves).sum(1)
+    path = path - path.mean(1, keepdim=True)
+    path = path / path.abs().max() * max((size - 1) // 2 - 1, 0.5) + size // 2
+    spread = 0.35 + 0.35 * torch.rand((), generator=generator)
+    rows, columns = torch.exp(-0.5 * ((torch.arange(size) - path[..., None]) / spread) ** 2)
+    kernel = rows.T @ columns
+    return kernel / kernel.sum()

@@ -1,0 +1,144 @@
+"""A prior is a simple function with a proximal map, paired with an analysis operator."""
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_tensor
+from torchrestore.configured import Configured
+from torchrestore.layer import batched
+from torchrestore.operators import Operator
+from torchrestore.operators.base import Map
+from torchrestore.reductions import TINY
+from torchrestore.weights import Weight, WeightLike
+
+
+class Prior(Configured):
+    """The energy ``weight · R(B x - g)``. A subclass defines ``energy`` and ``prox`` of R.
+
+    Both take a field ``v = B x - g`` and a weight that broadcasts against it. Derivative operators
+    give fields of shape ``(B, rows, components, H, W)``.
+
+    Args:
+        operator: The analysis operator B.
+        weight: A number, one value per image or a map. With ``None`` a solver chooses it from the
+            noise, and as a loss it counts as 1.
+        learnable: Make the weight a positive parameter.
+        reference: The centre g: a field, or an image whose field is meant.
+    """
+
+    convex: bool = False
+    degree: float = 1.0
+    """R(c v) = c^degree R(v), at least roughly. Weights and penalties are scaled by it."""
+    noise_factor: float = 0.8
+    """The best weight for a grey photograph with noise of 0.1, over 0.1^(2 - degree)."""
+    couple_channels: bool = False
+    reference: Tensor | None
+
+    def __init__(
+        self,
+        operator: Operator,
+        weight: WeightLike = None,
+        *,
+        learnable: bool = False,
+        reference: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.operator = operator
+        self.weight = Weight(weight, learnable=learnable)
+        if reference is not None:
+            check_tensor(reference, "reference")
+        self.hold("reference", reference)
+
+    def energy(self, v: Tensor, weight: Tensor) -> Tensor:
+        """``weight · R(v)`` per image, shape ``(B,)``."""
+        raise NotImplementedError
+
+    def prox(self, v: Tensor, weight: Tensor) -> Tensor:
+        """The z that minimises ``weight · R(z) + ½‖z - v‖²``."""
+        raise NotImplementedError
+
+    @batched("x")
+    def forward(
+        self, x: Tensor, *, weight: WeightLike = None, reference: Tensor | None = None
+    ) -> Tensor:
+        """The energy of each image, shape ``(B,)``."""
+        v = self.operator(x)
+        centre = self.centre(x, reference)
+        return self.energy(v if centre is None else v - centre, self.align(self.weight(x, weight)))
+
+    def automatic_weight(self, sigma: Tensor, y: Tensor) -> Tensor:
+        """The weight that best removes noise of level ``sigma`` from photographs shaped like y."""
+        channels = y.shape[1] ** (0.42 * (2 - self.degree)) if self.couple_channels else 1.0
+        # Both exponents are fits to photographs, for noise from 0.003 to 0.2.
+        relative = (sigma / 0.1).clamp(min=1e-6) ** (1.7 - 0.45 * self.degree)
+        return self.noise_factor * channels * 0.1 ** (2 - self.degree) * relative
+
+    def strength(self, x: Tensor, weight: Tensor) -> Tensor:
+        """The typical weight per image near the image ``x``, from which penalties are chosen."""
+        return weight.flatten(1).mean(1)
+
+    def align(self, weight: Tensor) -> Tensor:
+        """Give a ``(B, C, H, W)`` weight the axes of this prior's field."""
+        if self.couple_channels and weight.shape[1] > 1:
+            raise ValueError(
+                f"{type(self).__name__} couples the channels, so its weight map must have one "
+                f"channel, not {weight.shape[1]}"
+            )
+        return weight.unsqueeze(2)
+
+    def centre(
+        self, x: Tensor, reference: Tensor | None = None, extend: Map | None = None
+    ) -> Tensor | None:
+        """The field g for images like ``x``; ``extend`` continues it beyond their frame."""
+        reference = self.reference if reference is None else reference
+        if reference is None:
+            return None
+        check_tensor(reference, "reference")
+        reference = (reference[None] if reference.ndim == 3 else reference).to(x)
+        fits = reference.shape[-2:] == x.shape[-2:] and reference.shape[0] in (1, x.shape[0])
+        if reference.ndim not in (4, 5) or not fits:
+            raise ValueError(
+                f"reference of shape {tuple(reference.shape)} does not fit images {tuple(x.shape)}"
+            )
+        if reference.ndim == 5:
+            if extend is None:
+                return reference
+            return extend(reference.flatten(1, 2)).unflatten(1, reference.shape[1:3])
+        if reference.shape[1] not in (1, x.shape[1]):
+            raise ValueError(
+                f"reference must have 1 or {x.shape[1]} channels, not {reference.shape[1]}"
+            )
+        reference = reference.expand(-1, x.shape[1], -1, -1)
+        return self.operator(reference if extend is None else extend(reference))
+
+
+class NormPrior(Prior):
+    """A prior whose R is a norm. It defines ``project``; the prox follows (Moreau 1965)."""
+
+    convex = True
+
+    def project(self, v: Tensor, radius: Tensor) -> Tensor:
+        """The nearest point to ``v`` whose dual norm is at most ``radius``."""
+        raise NotImplementedError
+
+    def prox(self, v: Tensor, weight: Tensor) -> Tensor:
+        return v - self.project(v, weight)
+
+
+def squared_magnitude(v: Tensor, isotropic: bool, couple_channels: bool) -> Tensor:
+    """Squares of a field, summed over the entries that count as one vector."""
+    axes = [axis for axis, joined in ((1, couple_channels), (2, isotropic)) if joined]
+    return (v * v).sum(axes, keepdim=True) if axes else v * v
+
+
+def straight_through_step(square: Tensor, threshold: Tensor, v: Tensor) -> Tensor:
+    """Exactly ``v`` where ``square > threshold`` and 0 elsewhere, with a smooth stand-in gradient.
+
+    The stand-in is ``v · square / (square + threshold)``. Its slope in ``v`` never passes 9/8, so
+    gradients stay tame over many iterations, and it depends on the threshold.
+    """
+    hard = v * (square > threshold)
+    if not (torch.is_grad_enabled() and (v.requires_grad or threshold.requires_grad)):
+        return hard
+    soft = v * (1 - threshold / (square + threshold).clamp(min=TINY**0.75))
+    return hard.detach() + (soft - soft.detach())

@@ -1,0 +1,289 @@
+"""The loop that drives every solver."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchrestore.checks import (
+    ConvergenceWarning,
+    can_read_values,
+    check_choice,
+    check_count,
+    check_number,
+)
+from torchrestore.fidelity import Fidelity, Gaussian
+from torchrestore.layer import Layer, batched
+from torchrestore.noise import estimate_noise
+from torchrestore.operators import Identity, Operator
+from torchrestore.priors import Prior
+from torchrestore.reductions import image_sum, safe_divide
+from torchrestore.solvers import implicit
+from torchrestore.solvers.implicit import State
+from torchrestore.solvers.problem import Problem, Term
+from torchrestore.weights import WeightLike
+
+Weights = WeightLike | Sequence[WeightLike]
+References = Tensor | Sequence[Tensor | None] | None
+
+
+class Solution(NamedTuple):
+    """What :meth:`Solver.estimate` returns."""
+
+    image: Tensor
+    """The restored image, in the frame of the measurement."""
+    latent: Tensor
+    """The same with the margin that the operator leaves unobserved."""
+    iterations: Tensor
+    """The steps that each image took, shape ``(B,)``."""
+    history: Tensor | None
+    """The objective after each step, shape ``(B, steps)``, if it was asked for."""
+
+
+class Solver(Layer):
+    """Settings, plus ``plan``, ``init`` and ``step``. State is passed along and never stored.
+
+    Args:
+        priors: One prior or several.
+        iterations: The number of steps; with ``tol``, the most that are taken.
+        fidelity: The data term; :class:`~torchrestore.fidelity.Gaussian` by default.
+        backward: ``"unrolled"`` records every step. ``"checkpoint"`` gives the same gradient,
+            recomputing the steps to save memory. ``"implicit"`` differentiates the optimum itself
+            in constant memory; it needs a convex objective and enough steps to converge.
+        tol: Stop each image once its :meth:`residual` is this small, and warn if it never is.
+        per_iteration: Learn a factor on each prior's weight, and any penalty, for every step.
+    """
+
+    check_every = 5
+
+    def __init__(
+        self,
+        priors: Prior | Sequence[Prior],
+        *,
+        iterations: int,
+        fidelity: Fidelity | None,
+        backward: str,
+        tol: float | None,
+        per_iteration: bool,
+    ) -> None:
+        super().__init__()
+        listed = list(priors) if isinstance(priors, (list, tuple, nn.ModuleList)) else [priors]
+        if not listed or not all(isinstance(prior, Prior) for prior in listed):
+            raise TypeError(
+                "priors must be a Prior or a list of them, such as priors.TV(0.1); "
+                "wrap a denoiser in priors.PlugAndPlay"
+            )
+        if fidelity is not None and not isinstance(fidelity, Fidelity):
+            raise TypeError(f"fidelity must be an instance such as fidelity.L1(), not {fidelity!r}")
+        self.priors: Any = nn.ModuleList(listed)  # type: ignore[arg-type]
+        self.fidelity = Gaussian() if fidelity is None else fidelity
+        self.iterations = check_count(iterations, "iterations")
+        self.backward = check_choice(backward, "backward", ("unrolled", "checkpoint", "implicit"))
+        self.tol = None if tol is None else check_number(tol, "tol", above=0)
+        self.log_weight_gain = (
+            nn.Parameter(torch.zeros(iterations, len(listed))) if per_iteration else None
+        )
+        if backward == "implicit":
+            self._check_implicit()
+
+    def _check_implicit(self) -> None:
+        instead = 'use backward="checkpoint" to save memory'
+        for part in (*self.priors, self.fidelity):
+            if not part.convex:
+                raise ValueError(
+                    f'backward="implicit" needs a convex objective, whose optimum moves smoothly, '
+                    f"and {type(part).__name__} is not convex; {instead}"
+                )
+        if self.log_weight_gain is not None:
+            raise ValueError(f'backward="implicit" needs the same weights at every step; {instead}')
+
+    def plan(self, problem: Problem) -> Any:
+        """Everything that the steps of one call share."""
+        raise NotImplementedError
+
+    def init(self, plan: Any) -> State:
+        """The first state: a tuple of tensors, each with the batch axis first."""
+        raise NotImplementedError
+
+    def step(self, plan: Any, state: State, k: int) -> State:
+        raise NotImplementedError
+
+    def image(self, plan: Any, state: State) -> Tensor:
+        return state[0]
+
+    def advance(self, plan: Any, state: State, first: int, last: int) -> State:
+        """Take steps ``first`` to ``last - 1``. A fused kernel may take them all at once."""
+        for k in range(first, last):
+            state = self.step(plan, state, k)
+        return state
+
+    def residual(self, plan: Any, before: State, after: State, steps: int) -> Tensor:
+        """The change of the state per step, relative to the image's norm."""
+        changes = [image_sum((a - b).square()) for a, b in zip(before, after, strict=True)]
+        size = image_sum(self.image(plan, after).square())
+        return safe_divide(torch.stack(changes).sum(0), size).sqrt() / steps
+
+    def momentum(self, plan: Any, k: int) -> float:
+        """The extrapolation after step ``k``."""
+        return 0.0
+
+    def adjoint(self, plan: Any, fixed_point: State, counts: Tensor, gradients: State) -> State:
+        """The linear solve of the implicit backward pass."""
+        step = functools.partial(self.step, plan, k=0)
+        momentum = functools.partial(self.momentum, plan)
+        return implicit.solve_adjoint(step, fixed_point, gradients, counts, momentum)
+
+    def weight_at(self, term: Term, index: int, k: int) -> Tensor:
+        """The weight of prior ``index`` in step ``k``."""
+        if self.log_weight_gain is None:
+            return term.weight
+        return term.weight * self.log_weight_gain[k, index].to(term.weight).exp()
+
+    def forward(self, y: Tensor, operator: Operator | None = None, **options: Any) -> Tensor:
+        """Restore ``y``. The options are those of :meth:`estimate`."""
+        return self.estimate(y, operator, **options).image
+
+    @batched("y", "start")
+    def estimate(
+        self,
+        y: Tensor,
+        operator: Operator | None = None,
+        *,
+        weight: Weights = None,
+        reference: References = None,
+        data_weight: WeightLike = None,
+        start: Tensor | None = None,
+        history: bool = False,
+    ) -> Solution:
+        """Restore ``y``, measured through ``operator``; without one, denoise it.
+
+        Args:
+            weight: Replaces the prior's weight; a list for several priors.
+            reference: Replaces the prior's centre; a list for several priors.
+            data_weight: Replaces the fidelity's weight.
+            start: The first guess, shaped like the result's ``image`` or ``latent``.
+            history: Also return the objective after each step.
+        """
+        problem = self._bind(y, operator, weight, reference, data_weight, start)
+        plan = self.plan(problem)
+        objectives: list[Tensor] | None = [] if history else None
+        if self.backward == "implicit" and torch.is_grad_enabled() and can_read_values():
+            with torch.no_grad():
+                state, counts = self._iterate(problem, plan, objectives)
+            adjoint = functools.partial(self.adjoint, plan, state, counts)
+            state = implicit.attach(functools.partial(self.step, plan, k=0), state, adjoint)
+        else:
+            state, counts = self._iterate(problem, plan, objectives)
+        latent = self.image(plan, state)
+        image = problem.data.operator.frame(latent).contiguous()
+        return Solution(image, latent, counts, torch.stack(objectives, 1) if objectives else None)
+
+    def global_estimates(self, y: Tensor, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        operator = args[0] if args else kwargs.get("operator")
+        return {"weight": self.weights(y, operator, kwargs.get("weight"))}
+
+    def weights(
+        self, y: Tensor, operator: Operator | None = None, given: Weights = None
+    ) -> list[Tensor]:
+        """Each prior's weight for the batch ``y``. Automatic ones share the work equally."""
+        operator = Identity() if operator is None else operator
+        frame = operator.frame(operator.first_guess(y))
+        pairs = list(zip(self.priors, self._per_prior(given, "weight"), strict=True))
+        if not any(value is None and prior.weight.automatic for prior, value in pairs):
+            return [prior.weight(frame, value) for prior, value in pairs]
+        sigma = estimate_noise(y)
+        share = operator.weight_factor(frame) / len(pairs)
+        return [
+            prior.weight(frame, value, lambda p=prior: share * p.automatic_weight(sigma, frame))
+            for prior, value in pairs
+        ]
+
+    def _per_prior(self, value: Any, name: str) -> list[Any]:
+        count = len(self.priors)
+        values = list(value) if isinstance(value, (list, tuple)) else [value]
+        if value is not None and len(values) != count:
+            raise ValueError(f"{name} must be a list with one entry for each of the {count} priors")
+        return [None] * count if value is None else values
+
+    def _bind(
+        self,
+        y: Tensor,
+        operator: Operator | None,
+        weight: Weights,
+        reference: References,
+        data_weight: WeightLike,
+        start: Tensor | None,
+    ) -> Problem:
+        operator = Identity() if operator is None else operator
+        if not isinstance(operator, Operator):
+            raise TypeError(
+                f"operator must be an Operator, not {type(operator).__name__}; "
+                "for a kernel pass operators.Blur(kernel)"
+            )
+        x = operator.first_guess(y)
+        frame = operator.frame(x)
+        if start is not None:
+            if start.shape not in (x.shape, frame.shape):
+                raise ValueError(
+                    f"start must have shape {tuple(frame.shape)}, not {tuple(start.shape)}"
+                )
+            x = start if start.shape == x.shape else operator.extend(start)
+        terms = []
+        weights = self.weights(y, operator, weight)
+        for prior, value, centre in zip(
+            self.priors, weights, self._per_prior(reference, "reference"), strict=True
+        ):
+            aligned = prior.align(value if value.shape[-2:] == (1, 1) else operator.extend(value))
+            field = prior.centre(frame, centre, operator.extend)
+            apply, adjoint = prior.operator.bind(x)
+            terms.append(Term(prior, prior.operator, apply, adjoint, aligned, field))
+        confidence = self.fidelity.weight(y, data_weight)
+        return Problem(x, Term(self.fidelity, operator, *operator.bind(x), confidence, y), terms)
+
+    def _iterate(
+        self, problem: Problem, plan: Any, objectives: list[Tensor] | None
+    ) -> tuple[State, Tensor]:
+        state = self.init(plan)
+        # A trace cannot hold the implicit pass's inner autograd calls, so it recomputes instead.
+        recompute = self.backward != "unrolled" and torch.is_grad_enabled()
+        recompute = recompute and not torch.compiler.is_exporting()
+        stride = math.isqrt(self.iterations) if recompute else self.iterations
+        stride = 1 if objectives is not None else self.check_every if self.tol else stride
+        counts = torch.zeros(len(problem.start), dtype=torch.long, device=problem.start.device)
+        active = counts == 0
+        checked = state
+        for first in range(0, self.iterations, stride):
+            last = min(first + stride, self.iterations)
+            if recompute:
+                new = checkpoint(self.advance, plan, state, first, last, use_reentrant=False)
+            else:
+                new = self.advance(plan, state, first, last)
+            everyone = self.tol is None or (can_read_values() and bool(active.all()))
+            state = new if everyone else implicit.select(active, new, state)
+            counts = counts + active * (last - first)
+            if objectives is not None:
+                objectives.append(problem.objective(self.image(plan, state)))
+            if self.tol is not None and (last % self.check_every == 0 or last == self.iterations):
+                with torch.no_grad():
+                    steps = (last - 1) % self.check_every + 1
+                    # NaN compares false, so a NaN image stops at once.
+                    active = active & (self.residual(plan, checked, state, steps) > self.tol)
+                checked = state
+                if can_read_values() and not bool(active.any()):
+                    break
+        if self.tol is not None and can_read_values() and bool(active.any()):
+            warnings.warn(
+                f"{type(self).__name__} missed tol={self.tol:g} on {int(active.sum())} image(s) "
+                f"after {self.iterations} iterations; raise iterations or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return state, counts
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, tol={self.tol}, backward={self.backward!r}"

@@ -1,0 +1,45 @@
+"""One call's objective: the modules of a solver bound to its tensors."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchrestore.fidelity import Fidelity
+from torchrestore.operators import Operator
+from torchrestore.operators.base import Map
+from torchrestore.priors import Prior
+
+
+class Term(NamedTuple):
+    """``weight · function(apply(x) - centre)``: the fidelity, or one prior."""
+
+    function: Prior | Fidelity
+    operator: Operator
+    apply: Map
+    adjoint: Map
+    weight: Tensor
+    centre: Tensor | None
+
+    def field(self, x: Tensor) -> Tensor:
+        v = self.apply(x)
+        return v if self.centre is None else v - self.centre
+
+    def energy(self, x: Tensor) -> Tensor:
+        return self.function.energy(self.field(x), self.weight)
+
+    def tensors(self) -> list[Tensor]:
+        return [self.weight] if self.centre is None else [self.weight, self.centre]
+
+
+class Problem(NamedTuple):
+    start: Tensor
+    data: Term
+    priors: list[Term]
+
+    def objective(self, x: Tensor) -> Tensor:
+        return sum([term.energy(x) for term in self.priors], self.data.energy(x))
+
+
+def is_uniform(weight: Tensor) -> bool:
+    """Whether a weight is one number per image."""
+    return weight[0].numel() == 1

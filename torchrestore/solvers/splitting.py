@@ -1,0 +1,287 @@
+"""ADMM and half-quadratic splitting, which is ADMM without multipliers."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchrestore.checks import check_count, check_number
+from torchrestore.fidelity import Fidelity, Gaussian
+from torchrestore.priors import Prior
+from torchrestore.reductions import per_image
+from torchrestore.solvers import fused_splitting
+from torchrestore.solvers.base import Solver
+from torchrestore.solvers.implicit import State
+from torchrestore.solvers.problem import Problem, Term, is_uniform
+from torchrestore.solvers.x_step import XStep, scaled_adjoint
+from torchrestore.weights import Weight
+
+_MAX_GROWTH = 1e8  # beyond this the x-step is rounding noise
+_MIN_STRENGTH = 1e-9  # a weight of 0 still needs a penalty to divide by
+
+
+class Plan(NamedTuple):
+    start: Tensor
+    terms: list[Term]
+    """The priors, then the data term."""
+    penalties: list[Tensor]
+    split: int
+    """How many terms have a variable of their own. A quadratic data term may need none."""
+    x_step: XStep
+    gain: Tensor | None
+    """The x-step's spectrum, if it is the same in every step."""
+
+
+class Splitting(Solver):
+    """Gives each term a variable ``z = B x``, and alternates its prox with a quadratic x-step."""
+
+    multipliers: bool
+    threshold: float
+    """The automatic first penalty is the one at which the prox removes gradients of this size."""
+
+    def __init__(
+        self,
+        priors: Prior | Sequence[Prior],
+        *,
+        iterations: int,
+        fidelity: Fidelity | None,
+        backward: str,
+        tol: float | None,
+        per_iteration: bool,
+        penalty: float | None,
+        growth: float | None,
+        learnable: bool,
+        cg_iterations: int | None,
+        relaxation: float,
+    ) -> None:
+        super().__init__(
+            priors,
+            iterations=iterations,
+            fidelity=fidelity,
+            backward=backward,
+            tol=tol,
+            per_iteration=per_iteration,
+        )
+        if penalty is not None:
+            check_number(penalty, "penalty", above=0)
+        self.penalty = Weight(penalty, learnable=learnable, name="penalty")
+        self.growth = None if growth is None else check_number(growth, "growth", above=1)
+        self.relaxation = check_number(relaxation, "relaxation", above=0, at_most=1.99)
+        if cg_iterations is not None:
+            check_count(cg_iterations, "cg_iterations")
+        self.cg_iterations = cg_iterations
+        self.log_penalty_gain = nn.Parameter(torch.zeros(iterations)) if per_iteration else None
+        self.constant = self.multipliers and growth is None and not per_iteration
+        if backward == "implicit" and not self.constant:
+            raise ValueError(
+                'backward="implicit" needs a fixed point, and a growing penalty has none; '
+                'use ADMM without growth, or FISTA, or backward="checkpoint"'
+            )
+
+    def growth_of(self, term: Term) -> float:
+        """The factor on this term's penalty from one step to the next."""
+        return self.growth or 1.0
+
+    def plan(self, problem: Problem) -> Plan:
+        x, data = problem.start, problem.data
+        penalties = [
+            self.penalty(x, choose=lambda t=term: self._automatic_penalty(t, x))
+            for term in problem.priors
+        ]
+        terms = [*problem.priors, data]
+        x_step = XStep(terms, x, self.cg_iterations, self.multipliers)
+        quadratic = isinstance(data.function, Gaussian)
+        exact = x_step.basis is not None and x_step.basis.kind in data.operator.exact_in
+        if quadratic and (not x_step.direct or (exact and is_uniform(data.weight))):
+            split, data_penalty = len(terms) - 1, data.weight
+        else:
+            split, data_penalty = len(terms), self._data_penalty(data, penalties)
+        penalties.append(data_penalty)
+        gain = x_step.gain(penalties) if self.constant else None
+        return Plan(x, terms, penalties, split, x_step, gain)
+
+    def _automatic_penalty(self, term: Term, x: Tensor) -> Tensor:
+        prior = term.function
+        assert isinstance(prior, Prior)
+        strength = prior.strength(x, term.weight) + _MIN_STRENGTH
+        # With multipliers, a prox that jumps makes the iteration cycle unless its jumps are small.
+        threshold = self.threshold / 3 if self.multipliers and not prior.convex else self.threshold
+        return strength * (2 - prior.degree) / threshold ** (2 - prior.degree)
+
+    def _data_penalty(self, data: Term, penalties: list[Tensor]) -> Tensor:
+        scale = data.weight.mean((1, 2, 3), keepdim=True) + _MIN_STRENGTH
+        if not data.function.smooth:
+            return scale / self.threshold
+        # Between the priors' penalties and the data's own curvature. Pixels that nothing observes
+        # move at a speed set by the first ratio, the others by the second.
+        between = (scale * sum(penalties[1:], penalties[0])).sqrt()
+        return between if data.function.convex else torch.maximum(between, scale / 2)
+
+    def init(self, plan: Plan) -> State:
+        if not self.multipliers:
+            return (plan.start,)
+        fields = [term.field(plan.start) for term in plan.terms[: plan.split]]
+        return plan.start, *[(1 - self.relaxation) * field for field in fields]
+
+    def _penalties(self, plan: Plan, k: int) -> list[Tensor]:
+        if self.constant:
+            return plan.penalties
+        penalties = list(plan.penalties)
+        for i in range(plan.split):
+            exponent = min(k * math.log(self.growth_of(plan.terms[i])), math.log(_MAX_GROWTH))
+            penalties[i] = penalties[i] * math.exp(exponent)
+            if self.log_penalty_gain is not None:
+                penalties[i] = penalties[i] * self.log_penalty_gain[k].to(plan.start).exp()
+        return penalties
+
+    def step(self, plan: Plan, state: State, k: int) -> State:
+        x = state[0]
+        penalties = self._penalties(plan, k)
+        # ADMM's step starts with the prox that closes the previous x-step, at that step's penalty.
+        earlier = self._penalties(plan, max(k - 1, 0)) if self.multipliers else penalties
+        pulls, carried = [], []
+        for i, term in enumerate(plan.terms):
+            if i == plan.split:
+                pulls.append(scaled_adjoint(term, -term.field(x), penalties[i]))
+                continue
+            weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
+            carry = state[i + 1] if self.multipliers else None
+            level = weight / per_image(earlier[i], weight)
+            rescale = earlier[i] / penalties[i]
+            split = fused_splitting.split if fused_splitting.fits(term, x, level, carry) else _split
+            pull, carry = split(term, x, carry, level, penalties[i], rescale, self.relaxation)
+            pulls.append(pull)
+            carried += [] if carry is None else [carry]
+        gain = plan.x_step.gain(penalties) if plan.gain is None else plan.gain
+        return x + plan.x_step.solve(sum(pulls[1:], pulls[0]), penalties, gain), *carried
+
+
+def _split(
+    term: Term,
+    x: Tensor,
+    carry: Tensor | None,
+    level: Tensor,
+    penalty: Tensor,
+    rescale: Tensor,
+    relaxation: float,
+) -> tuple[Tensor, Tensor | None]:
+    """Update one term's variable. Returns its pull on x, and ``u + (1 - relaxation) z``."""
+    field = term.field(x)
+    if carry is None:
+        return scaled_adjoint(term, term.function.prox(field, level) - field, penalty), None
+    target = torch.add(carry, field, alpha=relaxation)
+    z = term.function.prox(target, level)
+    multiplier = (target - z) * per_image(rescale, z)
+    pull = scaled_adjoint(term, z - multiplier - field, penalty)
+    return pull, torch.add(multiplier, z, alpha=1 - relaxation)
+
+
+class ADMM(Splitting):
+    """The alternating direction method of multipliers (Arvanitopoulos 2017, §2.4.3).
+
+    The general choice: any prior, fidelity and operator. See :class:`Solver` for shared arguments.
+
+    Args:
+        penalty: The weight ρ of the constraint ``z = B x``; by default chosen from each weight.
+        growth: A factor above 1 on the penalty per step. It settles non-convex priors.
+        relaxation: Over-relaxation in (0, 2); by default 1.7 if all is convex, and 1 otherwise.
+        learnable: Make the penalty a positive parameter.
+        cg_iterations: Steps of conjugate gradients per x-step, where it is not exactly spectral.
+
+    >>> from torchrestore import operators, priors
+    >>> solver = ADMM([priors.TV(1e-3), priors.HessianTV(2e-4)], iterations=10)
+    >>> solver(torch.rand(2, 3, 32, 32), operators.Blur(torch.ones(5, 5) / 25)).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    multipliers = True
+    threshold = 0.04
+
+    def __init__(
+        self,
+        priors: Prior | Sequence[Prior],
+        *,
+        iterations: int = 30,
+        fidelity: Fidelity | None = None,
+        backward: str = "unrolled",
+        tol: float | None = None,
+        penalty: float | None = None,
+        growth: float | None = None,
+        relaxation: float | None = None,
+        learnable: bool = False,
+        per_iteration: bool = False,
+        cg_iterations: int | None = None,
+    ) -> None:
+        super().__init__(
+            priors,
+            iterations=iterations,
+            fidelity=fidelity,
+            backward=backward,
+            tol=tol,
+            per_iteration=per_iteration,
+            penalty=penalty,
+            growth=growth,
+            learnable=learnable,
+            cg_iterations=cg_iterations,
+            relaxation=1.0 if relaxation is None else relaxation,
+        )
+        if relaxation is None and all(part.convex for part in (*self.priors, self.fidelity)):
+            self.relaxation = 1.7
+
+
+class HQS(Splitting):
+    """Half-quadratic splitting with continuation (Geman and Yang 1995; Wang et al. 2008).
+
+    The choice for non-convex priors. The penalty starts where the prox removes nearly every
+    gradient, and grows until it removes only invisible ones. See :class:`Solver` and :class:`ADMM`.
+
+    Args:
+        penalty: The first penalty (μ, or β); by default chosen from each weight.
+        growth: Its factor per step, above 1; by default the one that spans that range.
+
+    >>> from torchrestore import priors
+    >>> HQS(priors.L0(0.01))(torch.rand(3, 16, 16)).shape
+    torch.Size([3, 16, 16])
+    """
+
+    multipliers = False
+    threshold = math.sqrt(0.5)
+    last_threshold = 1e-3
+
+    def __init__(
+        self,
+        priors: Prior | Sequence[Prior],
+        *,
+        iterations: int = 20,
+        fidelity: Fidelity | None = None,
+        backward: str = "unrolled",
+        tol: float | None = None,
+        penalty: float | None = None,
+        growth: float | None = None,
+        learnable: bool = False,
+        per_iteration: bool = False,
+        cg_iterations: int | None = None,
+    ) -> None:
+        super().__init__(
+            priors,
+            iterations=iterations,
+            fidelity=fidelity,
+            backward=backward,
+            tol=tol,
+            per_iteration=per_iteration,
+            penalty=penalty,
+            growth=growth,
+            learnable=learnable,
+            cg_iterations=cg_iterations,
+            relaxation=1.0,
+        )
+
+    def growth_of(self, term: Term) -> float:
+        if self.growth is not None:
+            return self.growth
+        degree = term.function.degree if isinstance(term.function, Prior) else 1.0
+        # A long run can afford to end nearer to the constrained problem.
+        last = self.last_threshold * min(1.0, 100 / self.iterations)
+        return (self.threshold / last) ** ((2 - degree) / max(self.iterations - 1, 1))

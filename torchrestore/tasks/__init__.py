@@ -1,0 +1,1 @@
+"""Task layers: short compositions of the core, with defaults for real photographs."""

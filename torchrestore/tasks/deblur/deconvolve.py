@@ -1,0 +1,98 @@
+"""Deconvolution with a known kernel."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchrestore.checks import check_choice
+from torchrestore.layer import Layer, batched
+from torchrestore.noise import estimate_noise
+from torchrestore.operators import Blur
+from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
+from torchrestore.solvers import ADMM
+from torchrestore.weights import Weight, WeightLike
+
+PRIORS = {
+    "tv+hessian": (TV, HessianTV),
+    "tv": (TV,),
+    "stv": (STV,),
+    "hyper-laplacian": (HyperLaplacian,),
+}
+
+MIN_NOISE = 0.002
+"""Compression hides a photograph's noise, but not the errors that deconvolution amplifies."""
+
+
+class Deconvolve(Layer):
+    """``argmin ½‖kernel ⊛ x - y‖² + weight · prior(x)``, with the scene beyond the frame unknown.
+
+    Krishnan and Fergus 2009 is ``prior="hyper-laplacian"``, with ``weight = 1 / λ``.
+
+    Args:
+        weight: A number, one value per image, a map, or ``None`` to choose it from the noise and
+            the kernel.
+        prior: ``"tv+hessian"`` (TV + TV², the second at half the weight), ``"tv"``, ``"stv"``
+            (best, but slower), ``"hyper-laplacian"``, or any :class:`~torchrestore.priors.Prior`.
+        iterations: The number of ADMM steps.
+        boundary: See :class:`~torchrestore.operators.Blur`.
+        learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
+
+    >>> import torch
+    >>> Deconvolve()(torch.rand(3, 32, 32), torch.ones(5, 5) / 25).shape
+    torch.Size([3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        weight: WeightLike = None,
+        *,
+        prior: str | Prior = "tv+hessian",
+        iterations: int = 12,
+        boundary: str = "unobserved",
+        learnable: bool = False,
+        backward: str = "unrolled",
+    ) -> None:
+        super().__init__()
+        if isinstance(prior, str):
+            priors: list[Prior] = [kind() for kind in PRIORS[check_choice(prior, "prior", PRIORS)]]
+        else:
+            priors = [prior]
+        self.solver = ADMM(priors, iterations=iterations, backward=backward)
+        self.weight = Weight(weight, learnable=learnable)
+        self.boundary = check_choice(boundary, "boundary", ("unobserved", "periodic"))
+
+    @batched("y")
+    def forward(
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        *,
+        weight: WeightLike = None,
+        data_weight: WeightLike = None,
+    ) -> Tensor:
+        """Deblur ``y``. ``data_weight`` is the confidence in each pixel; 0 ignores it."""
+        blur = Blur(kernel, self.boundary)
+        first = self._weight(y, blur, weight)
+        weights = [first, first / 2][: len(self.solver.priors)]
+        return self.solver(y, blur, weight=weights, data_weight=data_weight)
+
+    def global_estimates(
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        *,
+        weight: WeightLike = None,
+        data_weight: WeightLike = None,
+    ) -> dict[str, Any]:
+        return {"weight": self._weight(y, Blur(kernel, self.boundary), weight)}
+
+    def _weight(self, y: Tensor, blur: Blur, given: WeightLike) -> Tensor:
+        prior = self.solver.priors[0]
+
+        def from_noise() -> Tensor:
+            sigma = estimate_noise(y).clamp(min=MIN_NOISE)
+            share = blur.weight_factor(y) / len(self.solver.priors) ** 1.2
+            return share * prior.automatic_weight(sigma, y)
+
+        return self.weight(y, given, lambda: prior.weight(y, choose=from_noise))

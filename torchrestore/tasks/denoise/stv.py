@@ -1,0 +1,49 @@
+"""Hybrid structure-tensor denoising."""
+
+from torch import Tensor
+
+from torchrestore.layer import batched
+from torchrestore.priors import STV, HessianSTV
+from torchrestore.solvers import FISTA
+from torchrestore.tasks.denoise.two_orders import TwoOrderDenoiser
+from torchrestore.weights import WeightLike
+
+
+class STVDenoise(TwoOrderDenoiser):
+    """``argmin ½‖x - y‖² + weight · STV(x) + hessian_weight · STV₂(x)`` (Cho 2020, §3.1).
+
+    It keeps edges as TV does, without TV's staircases. The weights are Cho's τ₁ and τ₂. His
+    Algorithm 1 runs with shorter steps here, because his two diverge when taken together.
+
+    Args:
+        weight: A number, one value per image, a map, or ``None`` to choose it from the noise.
+        hessian_weight: The same; ``None`` takes a fixed share of ``weight``.
+        iterations: The number of steps.
+        learnable: Make both weights positive parameters.
+        backward: See :class:`~torchrestore.solvers.Solver`.
+
+    >>> import torch
+    >>> STVDenoise()(torch.rand(3, 16, 16)).shape
+    torch.Size([3, 16, 16])
+    """
+
+    share, ratio = 0.68, 0.2
+
+    def __init__(
+        self,
+        weight: WeightLike = None,
+        hessian_weight: WeightLike = None,
+        *,
+        iterations: int = 15,
+        learnable: bool = False,
+        backward: str = "unrolled",
+    ) -> None:
+        super().__init__(weight, hessian_weight, learnable)
+        self.solver = FISTA([STV(), HessianSTV()], iterations=iterations, backward=backward)
+
+    @batched("y")
+    def forward(
+        self, y: Tensor, *, weight: WeightLike = None, hessian_weight: WeightLike = None
+    ) -> Tensor:
+        weights = self.global_estimates(y, weight=weight, hessian_weight=hessian_weight)
+        return self.solver(y, weight=list(weights.values()))

@@ -1,0 +1,61 @@
+"""Total-variation denoising."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchrestore.layer import Layer
+from torchrestore.priors import TV
+from torchrestore.solvers import FISTA
+from torchrestore.weights import WeightLike
+
+
+class TVDenoise(Layer):
+    """``argmin ½‖x - y‖² + weight · TV(x)`` (Rudin, Osher and Fatemi 1992).
+
+    ``weight`` is scikit-image's ``weight``, and 1/λ in Cho 2020, Eq. 2.5.
+
+    Args:
+        weight: A number, one value per image, a map, or ``None`` to choose it from the noise.
+        isotropic: See :class:`~torchrestore.priors.TV`.
+        couple_channels: Let the channels share their edges, which avoids colour fringes.
+        iterations: Take exactly this many steps, as ``torch.compile`` needs, and ignore ``tol``.
+        tol: Stop each image once its objective is provably within this fraction of the optimum.
+        learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
+
+    >>> import torch
+    >>> TVDenoise(0.1)(torch.rand(2, 3, 16, 16)).shape
+    torch.Size([2, 3, 16, 16])
+    """
+
+    def __init__(
+        self,
+        weight: WeightLike = None,
+        *,
+        isotropic: bool = True,
+        couple_channels: bool = True,
+        iterations: int | None = None,
+        tol: float = 1e-3,
+        learnable: bool = False,
+        backward: str = "unrolled",
+    ) -> None:
+        super().__init__()
+        prior = TV(
+            weight, isotropic=isotropic, couple_channels=couple_channels, learnable=learnable
+        )
+        if iterations is None:
+            self.solver = FISTA(prior, iterations=10_000, tol=tol, backward=backward)
+        else:
+            self.solver = FISTA(prior, iterations=iterations, backward=backward)
+
+    @property
+    def weight(self) -> Any:
+        """The :class:`~torchrestore.weights.Weight`; its ``value`` is the current setting."""
+        return self.solver.priors[0].weight
+
+    def forward(self, y: Tensor, *, weight: WeightLike = None) -> Tensor:
+        return self.solver(y, weight=weight)
+
+    def global_estimates(self, y: Tensor, *, weight: WeightLike = None) -> dict[str, Any]:
+        return {"weight": self.solver.weights(y, given=weight)[0]}

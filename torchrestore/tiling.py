@@ -1,0 +1,96 @@
+"""Running a layer on overlapping tiles, so that memory does not grow with the image."""
+
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrestore.checks import check_count, check_image
+from torchrestore.layer import Layer
+
+_GRID = 16  # tiles start on multiples of this, which keeps JPEG blocks and network strides aligned
+
+
+class Tiled(Layer):
+    """Runs ``layer`` on overlapping tiles and blends the results. It is differentiable.
+
+    What the layer's ``global_estimates`` names (noise, kernel, airlight) is found once per image.
+    Any further argument with the image's height and width is cut into the same tiles.
+
+    Args:
+        layer: A module whose output has the height and width of its input.
+        tile: The longest side of a tile, overlap included.
+        overlap: The pixels that neighbours share, at least. The outer quarter on each side is
+            dropped and the middle half is blended. Give a blur three times its kernel's size.
+
+    >>> import torchrestore as tr
+    >>> Tiled(tr.TVDenoise(), tile=48, overlap=16)(torch.rand(3, 70, 90)).shape
+    torch.Size([3, 70, 90])
+    """
+
+    def __init__(self, layer: nn.Module, tile: int = 1024, overlap: int = 64) -> None:
+        super().__init__()
+        if not isinstance(layer, nn.Module):
+            raise TypeError(f"layer must be an nn.Module, not {type(layer).__name__}")
+        self.layer = layer
+        self.overlap = check_count(overlap, "overlap", at_least=0)
+        self.tile = check_count(tile, "tile")
+        if tile <= overlap:
+            raise ValueError(f"tile ({tile}) must be larger than overlap ({overlap})")
+
+    def forward(self, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        check_image(y, "y")
+        if y.ndim == 3:
+            return self.forward(y[None], *args, **kwargs)[0]
+        size = y.shape[-2:]
+        if max(size) <= self.tile:
+            return self.layer(y, *args, **kwargs)
+        precise = y.to(torch.promote_types(y.dtype, torch.float32))
+        if hasattr(self.layer, "global_estimates"):
+            estimate: Any = self.layer.global_estimates
+            kwargs = kwargs | estimate(precise, *args, **kwargs)
+        result = None
+        spans = [self._spans(length, precise) for length in size]
+        for (rows, down), (columns, across) in itertools.product(*spans):
+            window = (..., rows, columns)
+            options = {name: _cut(value, size, window) for name, value in kwargs.items()}
+            part = self.layer(y[window], *_cut(args, size, window), **options)
+            if part.shape[-2:] != y[window].shape[-2:] or not part.is_floating_point():
+                name = type(self.layer).__name__
+                raise ValueError(
+                    f"{name} cannot be tiled: it must return an image of the same size"
+                )
+            if result is None:
+                result = precise.new_zeros(*part.shape[:-2], *size)
+            result[window] += part * (down[:, None] * across)
+        assert result is not None
+        return result.to(y.dtype)
+
+    def _spans(self, length: int, like: Tensor) -> list[tuple[slice, Tensor]]:
+        """Evenly sized tiles along one axis, with blending weights that sum to 1."""
+        if length <= self.tile:
+            return [(slice(0, length), like.new_ones(length))]
+        longest = self.tile - self.overlap
+        grid = _GRID if longest >= _GRID else 1
+        count = math.ceil((length - self.overlap) / (longest // grid * grid))
+        stride = math.ceil((length - self.overlap) / count / grid) * grid
+        spans, total = [], like.new_zeros(length)
+        for start in range(0, length - self.overlap, stride):
+            stop = min(start + stride + self.overlap, length)
+            index = torch.arange(start, stop, device=like.device).to(like) + 0.5
+            first, last = start if start else -math.inf, stop if stop < length else math.inf
+            depth = torch.minimum(index - first, last - index)
+            ramp = (2 * depth / max(self.overlap, 1) - 0.5).clamp(0, 1)
+            total[start:stop] += ramp
+            spans.append((slice(start, stop), ramp))
+        return [(span, ramp / total[span]) for span, ramp in spans]
+
+
+def _cut(value: Any, size: torch.Size, window: tuple[Any, ...]) -> Any:
+    if isinstance(value, Tensor) and value.shape[-2:] == size:
+        return value[window]
+    if type(value) in (list, tuple):
+        return type(value)(_cut(item, size, window) for item in value)
+    return value

@@ -1,0 +1,86 @@
+"""Non-negative settings that may be numbers, maps, parameters or left to the layer."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchrestore.checks import check_non_negative, check_number
+from torchrestore.configured import Configured
+
+WeightLike = float | Tensor | None
+
+
+def as_weight(value: float | Tensor, like: Tensor, name: str = "weight") -> Tensor:
+    """Check a number, ``(B,)`` vector or map, and give it four axes that broadcast to ``like``."""
+    if not isinstance(value, Tensor):
+        return like.new_full((1, 1, 1, 1), check_number(value, name, at_least=0))
+    check_non_negative(value, name)
+    given = tuple(value.shape)
+    shape = (*given, 1, 1, 1) if len(given) == 1 else (1,) * (4 - len(given)) + given
+    if len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, like.shape, strict=True)):
+        batch, _, height, width = like.shape
+        raise ValueError(
+            f"{name} must be a number, one value per image {(batch,)} or a map "
+            f"{(batch, 1, height, width)}, not of shape {given}"
+        )
+    weight = value.to(like).reshape(shape)
+    return weight if shape[-2:] == (1, 1) else weight.expand(-1, -1, *like.shape[-2:])
+
+
+class Weight(Configured):
+    """A weight given at construction, given in the call, or chosen automatically.
+
+    With ``learnable=True`` its logarithm is a parameter, so it stays positive. If there is no
+    value to start from, the parameter is a factor on the automatic choice.
+
+    >>> weight = Weight(0.5, learnable=True)
+    >>> weight(torch.zeros(2, 3, 8, 8)).shape, round(weight.value.item(), 3)
+    (torch.Size([1, 1, 1, 1]), 0.5)
+    """
+
+    fixed: Tensor | None
+
+    def __init__(self, value: WeightLike, *, learnable: bool = False, name: str = "weight") -> None:
+        super().__init__()
+        self.name = name
+        self.automatic = value is None
+        self.number: float | None = None
+        if isinstance(value, Tensor):
+            check_non_negative(value, name)
+        elif value is not None:
+            self.number = check_number(value, name, at_least=0)
+        self.hold("fixed", value if isinstance(value, Tensor) and not learnable else None)
+        self.log_value: nn.Parameter | None = None
+        if learnable:
+            start = torch.as_tensor(1.0 if value is None else value).detach()
+            if not bool((start > 0).all()):
+                raise ValueError(f"a learnable {name} must start above 0")
+            self.log_value = nn.Parameter(start.log())
+
+    @property
+    def value(self) -> WeightLike:
+        """The current value; for an automatic weight, the learned factor or ``None``."""
+        if self.log_value is not None:
+            return self.log_value.exp()
+        return self.number if self.fixed is None else self.fixed
+
+    def forward(
+        self, like: Tensor, given: WeightLike = None, choose: Callable[[], Tensor] | None = None
+    ) -> Tensor:
+        """The weight for the batch ``like``: ``given``, else its own, else ``choose()``, else 1."""
+        if given is not None:
+            return as_weight(given, like, self.name)
+        value = self.value
+        weight = as_weight(1.0 if value is None else value, like, self.name)
+        if self.automatic and choose is not None:
+            chosen = choose()
+            return weight * (chosen if chosen.ndim == 4 else chosen.reshape(-1, 1, 1, 1))
+        return weight
+
+    def extra_repr(self) -> str:
+        value = self.value
+        if isinstance(value, Tensor):
+            value = round(value.item(), 6) if value.numel() == 1 else None
+        text = "automatic" if self.automatic else "tensor" if value is None else f"{value:g}"
+        return text + (", learnable" if self.log_value is not None else "")
