@@ -1,0 +1,132 @@
+"""Building a hierarchy: sparsify, compensate, colour, eliminate (Krishnan 2013, §7.3)."""
+
+import numpy as np
+
+from torchrestore.laplacian.levels import COARSEST, Array, Level, Links, Rows, Shape, make_level
+
+Neighbours = tuple[Array, Array, Array]
+
+# Graphs with no geometry, such as random ones, fill in faster than they shrink.
+_MIN_ELIMINATED = 0.02
+_MAX_GROWTH = 16
+
+
+def sort_edges(edges: Array, weight: Array, size: int) -> Rows:
+    from torchrestore._kernels import laplacian_setup as setup
+
+    start, earlier = np.zeros(size + 2, np.uint32), np.empty(len(weight), np.uint32)
+    kept = np.empty(len(weight))
+    setup.sort_edges(edges[0], edges[1], weight, start, earlier, kept)
+    return Rows(start[:-1], earlier[: start[-1]], kept[: start[-1]])
+
+
+def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> list[Level]:
+    """Coarsen until a direct solve is cheap.
+
+    Args:
+        rows: The edges.
+        excess: The data weights.
+        width: The row length of a grid, whose homogeneous regions are coloured red-black.
+        fixed: Colour the whole grid so, whatever its weights (ABF).
+    """
+    from torchrestore._kernels import laplacian_setup as setup
+
+    levels: list[Level] = []
+    budget = _MAX_GROWTH * (len(rows.weight) + len(excess))
+    lattice = None
+    while True:
+        size = len(excess)
+        neighbours, degree = _list_neighbours(rows)
+        budget -= len(rows.weight)
+        if size <= COARSEST or budget < 0:
+            break
+        if width is not None and not levels:
+            lattice = _Lattice(_homogeneous(neighbours, rows.weight, fixed), width)
+        preset = np.zeros(size, np.uint8) if lattice is None else lattice.colours(size)
+        weight, colour = rows.weight.copy(), preset.copy()
+        setup.sparsify_and_colour(*neighbours, weight, preset, fixed, colour)
+        fine, coarse = (
+            np.flatnonzero(colour == kind).astype(np.uint32) for kind in (setup.FINE, setup.COARSE)
+        )
+        if len(fine) < _MIN_ELIMINATED * size:
+            break
+        number = np.empty(size, np.uint32)
+        number[fine], number[coarse] = (np.arange(len(v), dtype=np.uint32) for v in (fine, coarse))
+
+        start, parent, strength = _empty_rows(len(fine), len(weight))
+        link_degree = np.empty(len(fine))
+        fill = setup.link_fine(
+            *neighbours, weight, fine, number, start, parent, strength, link_degree
+        )
+        links = Links(fine, coarse, start, parent[: start[-1]], strength[: start[-1]])
+        level, excess = make_level(Shape(rows, degree, links, link_degree), excess)
+        levels.append(level)
+
+        start, earlier, merged = _empty_rows(len(coarse), len(weight) - len(links.parent) + fill)
+        setup.schur_complement(
+            *neighbours, weight, colour, number, *links[1:], level.pivots, start, earlier, merged
+        )
+        rows = Rows(start, earlier[: start[-1]], merged[: start[-1]])
+        if lattice is not None:
+            lattice.descend(links, number, colour != preset, fixed)
+    return [*levels, make_level(Shape(rows, degree), excess)[0]]
+
+
+def _empty_rows(size: int, entries: int) -> Rows:
+    """With one spare entry: the kernels write first, and then decide whether to advance."""
+    return Rows(
+        np.empty(size + 1, np.uint32), np.empty(entries + 1, np.uint32), np.empty(entries + 1)
+    )
+
+
+def _list_neighbours(rows: Rows) -> tuple[Neighbours, Array]:
+    from torchrestore._kernels import laplacian_setup as setup
+
+    size = len(rows.start) - 1
+    offset, degree = np.zeros(size + 2, np.uint32), np.empty(size)
+    other, edge = np.empty((2, 2 * len(rows.weight)), np.uint32)
+    setup.list_neighbours(*rows, offset, other, edge, degree)
+    return (offset[:-1], other, edge), degree
+
+
+def _homogeneous(neighbours: Neighbours, weight: Array, everywhere: bool) -> Array:
+    """The vertices whose edges differ no more than the average vertex's do (§7.3.3)."""
+    from torchrestore._kernels import laplacian_setup as setup
+
+    offset, _, edge = neighbours
+    if everywhere:
+        return np.arange(len(offset) - 1)
+    spread = np.empty(len(offset) - 1)
+    setup.weight_spread(offset, edge, weight, spread)
+    return np.flatnonzero(spread <= spread.mean() + 1e-9)
+
+
+class _Lattice:
+    """The vertices that still follow the global red-black scheme, with their grid positions."""
+
+    def __init__(self, vertices: Array, width: int) -> None:
+        self.vertices = vertices
+        self.row, self.column = np.divmod(vertices.astype(np.int32), width)
+        self.depth = 0
+
+    def colours(self, size: int) -> Array:
+        """Half an octave per level: a chequerboard, then every other row of what is left."""
+        from torchrestore._kernels import laplacian_setup as setup
+
+        position = self.row if self.depth % 2 else self.row ^ self.column
+        colour = np.zeros(size, np.uint8)
+        colour[self.vertices] = setup.COARSE - ((position >> self.depth // 2) & 1)
+        return colour
+
+    def descend(self, links: Links, number: Array, irregular: Array, fixed: bool) -> None:
+        """Keep the coarse vertices; unless ``fixed``, only those with regular surroundings."""
+        keep = np.zeros(len(number), np.bool_)
+        keep[links.coarse] = True
+        keep &= ~irregular
+        if not fixed and len(self.vertices):
+            touched = links.parent[np.repeat(irregular[links.fine], np.diff(links.start))]
+            keep[links.coarse[touched]] = False
+        kept = np.flatnonzero(keep[self.vertices])
+        self.vertices = number[self.vertices[kept]]
+        self.row, self.column = self.row[kept], self.column[kept]
+        self.depth += 1
