@@ -17,24 +17,6 @@ _MAX_ELIMINATED = 16
 
 
 @kernel
-def sort_edges(
-    first: Array, second: Array, values: Array, start: Array, earlier: Array, weight: Array
-) -> None:
-    """Sort an edge list into rows, without its zeros. ``start`` holds n + 2 zeros."""
-    for e in range(len(values)):
-        if values[e] > 0:
-            start[max(first[e], second[e]) + 2] += 1
-    for i in range(2, len(start)):
-        start[i] += start[i - 1]
-    for e in range(len(values)):
-        if values[e] > 0:
-            row = max(first[e], second[e]) + 1
-            earlier[start[row]] = min(first[e], second[e])
-            weight[start[row]] = values[e]
-            start[row] += 1
-
-
-@kernel
 def list_neighbours(
     start: Array, earlier: Array, weight: Array, offset: Array, other: Array, edge: Array,
     degree: Array,
@@ -241,25 +223,3 @@ def factorise(weights: Array, excess: Array, inverse: Array) -> None:
                 excess[j] += part * excess[i]
                 for k in range(j):
                     weights[j, k] += part * weights[i, k]
-
-
-@kernel
-def label_components(start: Array, earlier: Array, label: Array) -> int:
-    """Number the connected components from 0, by union-find. Returns how many there are."""
-    for i in range(len(label)):
-        label[i] = root = i
-        for e in range(start[i], start[i + 1]):
-            j = np.int64(earlier[e])
-            while label[j] != j:
-                label[j] = label[label[j]]
-                j = label[j]
-            label[max(j, root)] = min(j, root)
-            root = min(j, root)
-    count = 0
-    for i in range(len(label)):
-        if label[i] == i:
-            label[i] = count
-            count += 1
-        else:
-            label[i] = label[label[i]]
-    return count

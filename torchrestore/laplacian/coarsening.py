@@ -6,18 +6,19 @@ from torchrestore.laplacian.levels import COARSEST, Array, Level, Links, Rows, S
 
 Neighbours = tuple[Array, Array, Array]
 
-# Graphs with no geometry, such as random ones, fill in faster than they shrink.
-_MIN_ELIMINATED = 0.02
-_MAX_GROWTH = 16
+# Graphs with no geometry, such as random ones, fill in faster than elimination shrinks them.
+_MIN_ELIMINATED = 0.1
+_MAX_GROWTH = 3
 
 
 def sort_edges(edges: Array, weight: Array, size: int) -> Rows:
-    from torchrestore._kernels import laplacian_setup as setup
+    """Merge repeats and drop zeros. The kernels rely on each row being in ascending order."""
+    from scipy import sparse
 
-    start, earlier = np.zeros(size + 2, np.uint32), np.empty(len(weight), np.uint32)
-    kept = np.empty(len(weight))
-    setup.sort_edges(edges[0], edges[1], weight, start, earlier, kept)
-    return Rows(start[:-1], earlier[: start[-1]], kept[: start[-1]])
+    rows = sparse.csr_array((weight, (np.maximum(*edges), np.minimum(*edges))), (size, size))
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return Rows(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 
 
 def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> list[Level]:
@@ -32,34 +33,31 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
     from torchrestore._kernels import laplacian_setup as setup
 
     levels: list[Level] = []
-    budget = _MAX_GROWTH * (len(rows.weight) + len(excess))
+    most_edges = _MAX_GROWTH * len(rows.weight)
     lattice = None
     while True:
         size = len(excess)
         neighbours, degree = _list_neighbours(rows)
-        budget -= len(rows.weight)
-        if size <= COARSEST or budget < 0:
-            break
+        if size <= COARSEST:
+            return [*levels, make_level(Shape(rows, degree), excess)[0]]
         if width is not None and not levels:
             lattice = _Lattice(_homogeneous(neighbours, rows.weight, fixed), width)
         preset = np.zeros(size, np.uint8) if lattice is None else lattice.colours(size)
         weight, colour = rows.weight.copy(), preset.copy()
         setup.sparsify_and_colour(*neighbours, weight, preset, fixed, colour)
-        fine, coarse = (
-            np.flatnonzero(colour == kind).astype(np.uint32) for kind in (setup.FINE, setup.COARSE)
-        )
-        if len(fine) < _MIN_ELIMINATED * size:
-            break
-        number = np.empty(size, np.uint32)
-        number[fine], number[coarse] = (np.arange(len(v), dtype=np.uint32) for v in (fine, coarse))
+        fine, coarse, number = _split(colour == setup.FINE)
+        if len(fine) < _MIN_ELIMINATED * size or len(weight) > most_edges:
+            shape, rows = _aggregate(rows, neighbours, degree)
+            level, excess = make_level(shape, excess)
+            levels.append(level)
+            lattice = None
+            continue
 
         start, parent, strength = _empty_rows(len(fine), len(weight))
-        link_degree = np.empty(len(fine))
-        fill = setup.link_fine(
-            *neighbours, weight, fine, number, start, parent, strength, link_degree
-        )
+        sums = np.empty(len(fine))
+        fill = setup.link_fine(*neighbours, weight, fine, number, start, parent, strength, sums)
         links = Links(fine, coarse, start, parent[: start[-1]], strength[: start[-1]])
-        level, excess = make_level(Shape(rows, degree, links, link_degree), excess)
+        level, excess = make_level(Shape(rows, degree, links, sums), excess)
         levels.append(level)
 
         start, earlier, merged = _empty_rows(len(coarse), len(weight) - len(links.parent) + fill)
@@ -69,7 +67,42 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
         rows = Rows(start, earlier[: start[-1]], merged[: start[-1]])
         if lattice is not None:
             lattice.descend(links, number, colour != preset, fixed)
-    return [*levels, make_level(Shape(rows, degree), excess)[0]]
+            lattice = lattice if len(lattice.vertices) else None
+
+
+def _split(is_fine: Array) -> tuple[Array, Array, Array]:
+    """The fine vertices, the coarse ones, and each vertex's number among its own kind."""
+    fine, coarse = np.flatnonzero(is_fine), np.flatnonzero(~is_fine)
+    number = np.empty(len(is_fine), np.uint32)
+    for kind in (fine, coarse):
+        number[kind] = np.arange(len(kind), dtype=np.uint32)
+    return fine.astype(np.uint32), coarse.astype(np.uint32), number
+
+
+def _aggregate(rows: Rows, neighbours: Neighbours, degree: Array) -> tuple[Shape, Rows]:
+    """Merge each vertex with its strongest neighbour, which halves a graph and adds no edge."""
+    from scipy import sparse
+
+    offset, other, edge = neighbours
+    size, counts = len(degree), np.diff(offset)
+    linked = np.flatnonzero(counts)
+    # Ties are broken at random, or equal weights would chain into one long cluster.
+    pull = (rows.weight * np.random.default_rng(0).uniform(1, 1.01, len(rows.weight)))[edge]
+    best = pull == np.repeat(np.maximum.reduceat(pull, offset[linked]), counts[linked])
+    chosen = np.repeat(np.arange(size), counts)[best], other[best]
+    forest = sparse.coo_array((pull[best], chosen), (size, size))
+    _, cluster = sparse.csgraph.connected_components(forest, directed=False)
+    by_degree = np.lexsort((-degree, cluster))
+    leader = by_degree[np.unique(cluster[by_degree], return_index=True)[1]][cluster]
+    fine, coarse, number = _split((leader != np.arange(size)) | (counts == 0))
+    follows = counts[fine] > 0
+    start = np.concatenate([[0], follows.cumsum()]).astype(np.uint32)
+    links = Links(fine, coarse, start, number[leader[fine[follows]]], degree[fine[follows]])
+
+    ends = number[leader][np.stack([rows.earlier, rows.later()])]
+    apart = ends[0] != ends[1]
+    below = sort_edges(ends[:, apart], rows.weight[apart], len(coarse))
+    return Shape(rows, degree, links, degree[fine]), below
 
 
 def _empty_rows(size: int, entries: int) -> Rows:
@@ -123,7 +156,7 @@ class _Lattice:
         keep = np.zeros(len(number), np.bool_)
         keep[links.coarse] = True
         keep &= ~irregular
-        if not fixed and len(self.vertices):
+        if not fixed:
             touched = links.parent[np.repeat(irregular[links.fine], np.diff(links.start))]
             keep[links.coarse[touched]] = False
         kept = np.flatnonzero(keep[self.vertices])

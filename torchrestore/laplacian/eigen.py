@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 
 from torchrestore.checks import ConvergenceWarning
-from torchrestore.laplacian.levels import MAX_DENSE, Array, Cycle, Level, NullSpace
+from torchrestore.laplacian.levels import Array, Cycle, Level, NullSpace
+
+_MAX_DENSE = 1500
 
 
 def lowest_eigenpairs(
@@ -71,7 +73,7 @@ def _from_coarse(levels: list[Level], mass: Array, skip: int, count: int) -> Arr
         loops.restrict(*level.shape.links, level.pivots, masses[-2], unused, masses[-1])
     depth = len(masses) - 1
     random = np.random.default_rng(0)
-    if len(masses[depth]) > MAX_DENSE:
+    if len(masses[depth]) > _MAX_DENSE:
         return random.standard_normal((count, len(mass)))
     vectors = _dense(levels[depth], masses[depth])[: skip + count]
     for level, weights in zip(levels[:depth][::-1], masses[:depth][::-1], strict=True):

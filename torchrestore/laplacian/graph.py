@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,28 +29,33 @@ class Graph(NamedTuple):
     @classmethod
     def from_matrix(cls, matrix: Tensor) -> "Graph":
         """Read a square matrix in any layout, and refuse it if it is no Laplacian."""
+        from torchrestore._kernels.laplacian_graph import pair_entries
+
         index, values = _entries(matrix)
         size, eps = len(matrix), torch.finfo(values.dtype).eps
-        rows, columns = index
         values = values.double()
-        below, above = rows > columns, rows < columns
-        if bool((values[below | above] > 0).any()):
+        rows, columns = index.cpu().contiguous().numpy()
+        numbers = values.detach().cpu().contiguous().numpy()
+        if not np.isfinite(numbers).all():
+            raise ValueError("matrix holds NaN or infinity")
+        if ((numbers > 0) & (rows != columns)).any():
             raise ValueError(
                 "matrix has positive off-diagonal entries; a Laplacian holds minus its edge weights"
             )
-        below, above = below & (values != 0), above & (values != 0)
-        edges, lower = index[:, below], values[below]
-        mirrored, order = (columns[above] * size + rows[above]).sort()
-        upper = values[above][order]
-        if not torch.equal(mirrored, edges[0] * size + edges[1]) or not torch.allclose(
-            lower, upper, rtol=max(16 * eps, 1e-12), atol=0
-        ):
+        pairs, on = np.empty((2, len(numbers) // 2 + 1), np.int64), np.full(size, -1)
+        count = pair_entries(rows, columns, numbers, max(16 * eps, 1e-12), *pairs, on)
+        if count < 0:
             raise ValueError("matrix is not symmetric")
-        weight = (lower + upper) / -2
-        on = rows == columns
-        diagonal = values.new_zeros(size).index_add(0, rows[on], values[on])
-        excess = diagonal.index_add(0, edges[0], -weight).index_add(0, edges[1], -weight)
-        rounding = eps * diagonal.detach().abs() * (1 + rows.bincount(minlength=size).sqrt())
+        lower, upper, present = (
+            torch.from_numpy(each).to(values.device) for each in (*pairs[:, :count], on[on >= 0])
+        )
+        edges = torch.stack([end.index_select(0, lower) for end in index])
+        weight = (values.index_select(0, lower) + values.index_select(0, upper)) / -2
+        diagonal = values.new_zeros(size).index_add(0, index[0, present], values[present])
+        excess = diagonal.index_add(0, edges[0], weight, alpha=-1)
+        excess = excess.index_add(0, edges[1], weight, alpha=-1)
+        # A row that sums to 0 but for rounding has no data term.
+        rounding = eps * diagonal.detach().abs() * index[0].bincount(minlength=size).sqrt()
         if bool((excess < -8 * rounding).any()):
             raise ValueError(
                 f"matrix is not diagonally dominant: row {int(excess.argmin())} sums to "
@@ -135,6 +141,4 @@ def _entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not len(matrix):
         raise ValueError(f"matrix must be square and not empty, not of shape {tuple(matrix.shape)}")
     matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
-    if not bool(matrix.values().isfinite().all()):
-        raise ValueError("matrix holds NaN or infinity")
     return matrix.indices(), matrix.values()

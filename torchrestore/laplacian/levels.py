@@ -8,8 +8,6 @@ Array = np.ndarray[Any, Any]
 
 COARSEST = 128
 """Coarsening stops at this many vertices."""
-MAX_DENSE = 1500
-"""A graph that resists coarsening is factorised up to this size, and only smoothed above it."""
 
 
 class Rows(NamedTuple):
@@ -54,7 +52,7 @@ class Level(NamedTuple):
     """The diagonal less the edge weights."""
     inverse: Array
     """One over the diagonal."""
-    pivots: Array | None = None
+    pivots: Array
     """One over the pivots: those of the fine vertices, or of ``factors``."""
     factors: Array | None = None
 
@@ -70,8 +68,6 @@ def make_level(shape: Shape, excess: Array) -> tuple[Level, Array]:
         pivots, below = np.empty(len(shape.links.fine)), np.empty(len(shape.links.coarse))
         setup.restrict_excess(*shape.links, shape.link_degree, excess, pivots, below)
         return Level(shape, excess, inverse, pivots), below
-    if len(excess) > MAX_DENSE:
-        return Level(shape, excess, inverse), excess[:0]
     factors, pivots = shape.rows.dense(), np.empty(len(excess))
     setup.factorise(factors, excess.copy(), pivots)
     return Level(shape, excess, inverse, pivots, factors), excess[:0]
@@ -102,15 +98,14 @@ class Cycle:
         from torchrestore._kernels import laplacian_cycle as loops
 
         shape, _, inverse, pivots, factors = self.levels[depth]
-        if factors is not None:
+        if shape.links is None:
             loops.substitute(factors, pivots, rhs, x)
             return
+        coarse_rhs, coarse_x = self.below[depth]
         loops.sweep_forward(*shape.rows, inverse, rhs, x, self.work)
-        if shape.links is not None:
-            coarse_rhs, coarse_x = self.below[depth]
-            loops.restrict(*shape.links, pivots, self.work, x, coarse_rhs)
-            self(coarse_rhs, coarse_x, depth + 1)
-            loops.prolong(*shape.links, pivots, coarse_x, x)
+        loops.restrict(*shape.links, pivots, self.work, x, coarse_rhs)
+        self(coarse_rhs, coarse_x, depth + 1)
+        loops.prolong(*shape.links, pivots, coarse_x, x)
         loops.sweep_backward(*shape.rows, inverse, rhs, x, self.work)
 
     def projected(self, rhs: Array, x: Array, null: "NullSpace | None") -> None:
@@ -131,12 +126,12 @@ class NullSpace(NamedTuple):
 
     @classmethod
     def of(cls, level: Level) -> "NullSpace | None":
-        from torchrestore._kernels import laplacian_setup as setup
+        from torchrestore._kernels.laplacian_graph import label_components
 
         if level.excess.all():
             return None
         label = np.empty(len(level.excess), np.int64)
-        setup.label_components(level.shape.rows.start, level.shape.rows.earlier, label)
+        label_components(level.shape.rows.start, level.shape.rows.earlier, label)
         singular = np.bincount(label, level.excess) == 0
         return cls(label, singular / np.bincount(label)) if singular.any() else None
 
