@@ -16,9 +16,16 @@ from .learned.model_file import save as save
 from .learned.shipped import pretrained as pretrained
 from .noise import estimate_noise as estimate_noise
 from .tasks.deblur.deconvolve import Deconvolve as Deconvolve
+from .tasks.dehaze.day import Dehaze as Dehaze
+from .tasks.dehaze.night import NightDehaze as NightDehaze
+from .tasks.dehaze.nir import NIRDehaze as NIRDehaze
+from .tasks.dehaze.underwater import UnderwaterDehaze as UnderwaterDehaze
 from .tasks.denoise.stv import STVDenoise as STVDenoise
 from .tasks.denoise.tgv import TGVDenoise as TGVDenoise
 from .tasks.denoise.tv import TVDenoise as TVDenoise
+from .tasks.separate.reflection import SeparateReflection as SeparateReflection
+from .tasks.separate.reflection import SuppressReflection as SuppressReflection
+from .tasks.separate.smoothness import RelativeSmoothness as RelativeSmoothness
 from .tasks.smooth.l0 import L0Smooth as L0Smooth
 from .tasks.smooth.l0_project import L0Project as L0Project
 from .tasks.smooth.potts import potts_1d as potts_1d

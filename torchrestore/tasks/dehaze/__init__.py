@@ -1,0 +1,1 @@
+"""Haze by day, at night, with near-infrared and under water."""

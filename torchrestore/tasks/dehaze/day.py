@@ -1,0 +1,102 @@
+"""Haze in daylight."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchrestore.checks import check_channels, check_choice, check_number
+from torchrestore.filters import resize, shrink
+from torchrestore.layer import Layer, batched
+from torchrestore.tasks.dehaze import cues
+from torchrestore.tasks.dehaze.model import (
+    WORKING_SIDE,
+    Airlight,
+    Dehazed,
+    as_airlight,
+    as_transmission,
+    remove_haze,
+)
+from torchrestore.weights import Weight, WeightLike
+
+
+class Dehaze(Layer):
+    """``x = (y - airlight) / transmission + airlight`` (He et al. 2011; Cho 2020, §2.2).
+
+    The transmission is ``1 - strength · veil``, where the veil is the darkest value of
+    ``y / airlight`` in a window, fitted to the image's edges by a guided filter. Which pixels give
+    the airlight is a constant in the backward pass.
+
+    Args:
+        strength: The share of the haze to remove (ω): a number, one value per image or a map.
+        prior: ``"dark-channel"`` or ``"ellipsoid"``, which noise disturbs less.
+        windows: Radii as shares of the longer side, smallest first. The source has only the first.
+        min_transmission: The floor (t₀). Noise grows by at most its inverse.
+        sky: How far to hold back on pictures that are mostly sky or opaque fog; 0 is the source.
+        learnable: Make the strength a positive parameter.
+
+    >>> import torch
+    >>> Dehaze().estimate(torch.rand(3, 32, 48)).transmission.shape
+    torch.Size([1, 32, 48])
+    """
+
+    def __init__(
+        self,
+        strength: float | Tensor = 0.95,
+        *,
+        prior: str = "dark-channel",
+        windows: Sequence[float] = cues.WINDOWS,
+        min_transmission: float = 0.28,
+        sky: float = 0.45,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.strength = Weight(strength, learnable=learnable, name="strength")
+        self.prior = check_choice(prior, "prior", cues.PRIORS)
+        self.windows = sorted(check_number(w, "windows", above=0, at_most=1) for w in windows)
+        if not self.windows:
+            raise ValueError("windows must hold at least one radius, such as (0.012,)")
+        self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)
+        self.sky = check_number(sky, "sky", at_least=0, at_most=1)
+
+    def forward(self, y: Tensor, **options: Any) -> Tensor:
+        """The clear image. The options are those of :meth:`estimate`."""
+        return self.estimate(y, **options).image
+
+    @batched("y")
+    def estimate(
+        self,
+        y: Tensor,
+        *,
+        strength: WeightLike = None,
+        transmission: WeightLike = None,
+        airlight: Airlight | None = None,
+    ) -> Dehazed:
+        """Dehaze ``y``. A ``transmission`` or an ``airlight`` that is given is not estimated."""
+        found = self.global_estimates(
+            y, strength=strength, transmission=transmission, airlight=airlight
+        )
+        return Dehazed(remove_haze(y, **found), **found)
+
+    def global_estimates(
+        self,
+        y: Tensor,
+        *,
+        strength: WeightLike = None,
+        transmission: WeightLike = None,
+        airlight: Airlight | None = None,
+    ) -> dict[str, Any]:
+        check_channels(y, (1, 3), "y")
+        small = shrink(y, WORKING_SIDE)
+        light = cues.find_airlight(small) if airlight is None else as_airlight(airlight, y)
+        if transmission is not None:
+            return {"transmission": as_transmission(transmission, y), "airlight": light}
+        removed = self.removed(small, light, self.strength(y, strength))
+        return {"transmission": cues.refine(1 - removed, y, light, self.floor), "airlight": light}
+
+    def removed(self, small: Tensor, airlight: Tensor, strength: Tensor) -> Tensor:
+        """One minus the transmission, window by window, for an image of the working size."""
+        size = small.shape[-2:]
+        veil = cues.veil(small, resize(airlight, size), self.prior, self.windows)
+        removed = (resize(strength, size) * veil).clamp(max=1 - self.floor)
+        return cues.spare_sky(removed, small, self.sky)

@@ -1,0 +1,127 @@
+"""Haze removal with a near-infrared picture of the same scene, which haze scatters less."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_channels, check_number, check_same_size
+from torchrestore.filters import box_filter, shrink
+from torchrestore.layer import Layer, batched
+from torchrestore.tasks.dehaze import cues
+from torchrestore.tasks.dehaze.day import Dehaze
+from torchrestore.tasks.dehaze.model import (
+    WORKING_SIDE,
+    Airlight,
+    Dehazed,
+    as_airlight,
+    as_transmission,
+    remove_haze,
+)
+from torchrestore.tasks.smooth.l0 import L0Smooth
+from torchrestore.weights import WeightLike
+
+_SELECTION_RADIUS = 5
+
+
+class NIRDehaze(Layer):
+    """``argmin ½‖x - dehazed‖² + weight · #{∇(x - nir) ≠ 0}`` (Arvanitopoulos 2017, ch. 5).
+
+    ``dehazed`` inverts the haze model, and a tone step brightens the shadows of x. Haze is read as
+    in :class:`Dehaze`, but counts half where ``rgb`` has as much contrast as ``nir``, as on snow
+    and pale walls. Gradients through the threshold are straight-through estimates.
+
+    Args:
+        weight: A number, one value per image or a map. More takes more gradients from ``nir``.
+        selective: Lower the weight wherever ``nir`` has no more contrast than ``dehazed``, so that
+            near things keep their own detail. The source does not.
+        gamma: The exponent of the tone step; 1 leaves it out.
+        iterations: The number of splitting steps.
+        learnable: Make the weight a positive parameter.
+
+    >>> NIRDehaze()(torch.rand(3, 32, 32), torch.rand(1, 32, 32)).shape
+    torch.Size([3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 0.005,
+        *,
+        selective: bool = True,
+        gamma: float = 0.7,
+        iterations: int = 12,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.smooth = L0Smooth(weight, iterations=iterations, learnable=learnable)
+        self.visible = Dehaze()
+        self.selective = selective
+        self.gamma = check_number(gamma, "gamma", above=0)
+
+    def forward(self, rgb: Tensor, nir: Tensor, **options: Any) -> Tensor:
+        """The clear image. The options are those of :meth:`estimate`."""
+        return self.estimate(rgb, nir, **options).image
+
+    @batched("rgb", "nir")
+    def estimate(
+        self,
+        rgb: Tensor,
+        nir: Tensor,
+        *,
+        weight: WeightLike = None,
+        transmission: WeightLike = None,
+        airlight: Airlight | None = None,
+    ) -> Dehazed:
+        """Dehaze ``rgb``. ``nir`` is aligned with it; saved as three channels, it is averaged."""
+        found = self.global_estimates(rgb, nir, transmission=transmission, airlight=airlight)
+        x, nir = remove_haze(rgb, **found), nir.mean(1, keepdim=True)
+        level = self.smooth.weight(x, weight)
+        if self.selective:
+            level = level * (1 - _contrast_ratio(x, nir, _SELECTION_RADIUS)).square()
+        x = nir + self.smooth(x - nir, weight=level)
+        return Dehazed(brighten_shadows(x.clamp(0, 1), self.gamma), **found)
+
+    def global_estimates(
+        self,
+        rgb: Tensor,
+        nir: Tensor,
+        *,
+        weight: WeightLike = None,
+        transmission: WeightLike = None,
+        airlight: Airlight | None = None,
+    ) -> dict[str, Any]:
+        nir = nir if nir.ndim == 4 else nir[None]
+        check_channels(rgb, (3,), "rgb")
+        check_channels(nir, (1, 3), "nir")
+        check_same_size(rgb=rgb, nir=nir)
+        if transmission is not None and airlight is not None:
+            light = as_airlight(airlight, rgb)
+            return {"transmission": as_transmission(transmission, rgb), "airlight": light}
+        small = shrink(rgb, WORKING_SIDE)
+        guide = shrink(nir.to(rgb), WORKING_SIDE)
+        lost = 1 - _contrast_ratio(small, guide, cues.window(small, 0.04)) / 2
+        light = cues.find_airlight(small, lost) if airlight is None else as_airlight(airlight, rgb)
+        if transmission is not None:
+            return {"transmission": as_transmission(transmission, rgb), "airlight": light}
+        removed = self.visible.removed(small, light, self.visible.strength(small) * lost)
+        refined = cues.refine(1 - removed, rgb, light, self.visible.floor)
+        return {"transmission": refined, "airlight": light}
+
+
+def _contrast_ratio(rgb: Tensor, nir: Tensor, radius: int) -> Tensor:
+    """The squared local contrast of ``rgb`` over that of ``nir``, at most 1; 0 if both are flat."""
+    visible, infrared = (box_filter(cues.detail(image), radius) for image in (rgb, nir))
+    return (visible / (infrared + 2e-3)).clamp(max=1).square()
+
+
+def brighten_shadows(x: Tensor, gamma: float) -> Tensor:
+    """``l · x + (1 - l) · x^gamma``, with l the CIE lightness (Arvanitopoulos 2017, Eq. 5.10)."""
+    from kornia.color import rgb_to_linear_rgb
+
+    if gamma == 1:
+        return x
+    shares = x.new_tensor([0.2126, 0.7152, 0.0722])[:, None, None]
+    luminance = (rgb_to_linear_rgb(x) * shares).sum(1, keepdim=True)
+    root = 1.16 * luminance.clamp(min=0.008856) ** (1 / 3) - 0.16
+    lightness = torch.where(luminance > 0.008856, root, 9.033 * luminance)
+    return torch.lerp(cues.power(x, gamma), x, lightness)

@@ -1,0 +1,1 @@
+"""Splitting an image into layers: reflections, reflectance and shading."""

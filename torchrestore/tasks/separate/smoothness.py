@@ -1,0 +1,127 @@
+"""Two layers from one image, where one is smoother than the other."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_choice, check_count, check_number
+from torchrestore.layer import Layer, batched
+from torchrestore.priors import TruncatedQuadratic
+from torchrestore.tasks.separate.laplacian_splitting import (
+    as_mask,
+    check_thresholds,
+    falling,
+    offset_into_bounds,
+    split_layers,
+)
+from torchrestore.weights import WeightLike
+
+Bound = float | Tensor | None
+
+OFFSETS = ("channel", "shared", "balanced", "none")
+
+
+class Layers(NamedTuple):
+    """Two layers that sum to the input."""
+
+    image: Tensor
+    """The layer with the edges."""
+    smooth: Tensor
+
+
+class RelativeSmoothness(Layer):
+    """``argmin ½‖Δ(y - x)‖² + weight · Σ min(|∇x|² / k, 1)`` within bounds (Li 2015, ch. 4).
+
+    The defaults are Li's, whose λ is ``1 / (2 * weight)`` and whose β is ``1 / threshold²``.
+    Gradients through the threshold are straight-through estimates.
+
+    Args:
+        weight: A number, one value per image or a map. More moves more into the smooth layer.
+        thresholds: The gradient below which the first and the last step cut.
+        iterations: The number of steps, over which the threshold falls geometrically.
+        anchor: Adds ``½ anchor ‖y - x‖²``, which leaves x the variations that are wider than
+            about ``2π / anchor^¼`` pixels.
+        offset: How each step shifts x towards its bounds before it is clipped: by a constant per
+            ``"channel"``, by one that is ``"shared"``, not at all (``"none"``), or so that the
+            channels also have equal means (``"balanced"``, Li's Eq. 5.3).
+        joint: Decide once per pixel what is an edge, not per direction and channel.
+        learnable: Make the weight a positive parameter.
+
+    >>> y = torch.rand(3, 16, 16)
+    >>> layers = RelativeSmoothness().estimate(y)
+    >>> torch.allclose(layers.image + layers.smooth, y)
+    True
+    """
+
+    def __init__(
+        self,
+        weight: float | Tensor = 0.005,
+        *,
+        thresholds: tuple[float, float] = (0.224, 0.056),
+        iterations: int = 5,
+        anchor: float = 0.0,
+        offset: str = "channel",
+        joint: bool = False,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        first, last = check_thresholds(thresholds)
+        self.thresholds = falling(first, last, check_count(iterations, "iterations"))
+        # Li's k is 1e-4. It must stay well below the squared threshold.
+        knee = min(0.01, last / 5)
+        self.prior = TruncatedQuadratic(
+            weight, knee, isotropic=joint, couple_channels=joint, learnable=learnable
+        )
+        self.anchor = check_number(anchor, "anchor", at_least=0)
+        self.offset = check_choice(offset, "offset", OFFSETS)
+
+    def forward(self, y: Tensor, **options: Any) -> Tensor:
+        """The layer with the edges. The options are those of :meth:`estimate`."""
+        return self.estimate(y, **options).image
+
+    @batched("y")
+    def estimate(
+        self,
+        y: Tensor,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+        lower: Bound = 0.0,
+        upper: Bound = None,
+    ) -> Layers:
+        """Separate ``y``.
+
+        Args:
+            mask: 1 or ``True`` where the edges belong to x, -1 where they belong to the smooth
+                layer, 0 where the method decides. Values between them blend.
+            lower: The least value of x: a number, a tensor, or ``None`` for ``y``.
+            upper: Its greatest value, likewise. Where the two cross, this one holds.
+        """
+        high = _as_bound(upper, y, "upper")
+        low = torch.minimum(_as_bound(lower, y, "lower"), high)
+
+        def project(x: Tensor) -> Tensor:
+            if self.offset == "balanced":
+                x = x - x.mean((2, 3), keepdim=True) + x.mean((1, 2, 3), keepdim=True)
+            if self.offset != "none":
+                axes = (2, 3) if self.offset == "channel" else (1, 2, 3)
+                x = x + offset_into_bounds(x, low, high, axes)
+            return torch.minimum(torch.maximum(x, low), high)
+
+        level = self.prior.weight(y, weight)
+        x = split_layers(
+            y, self.prior, level, self.thresholds, self.anchor, as_mask(mask, y), project
+        )
+        return Layers(x, y - x)
+
+
+def _as_bound(value: Bound, y: Tensor, name: str) -> Tensor:
+    if value is None:
+        return y
+    if not isinstance(value, Tensor):
+        return y.new_full((), check_number(value, name)).expand_as(y)
+    sizes = zip(value.shape[::-1], y.shape[::-1], strict=False)
+    if value.ndim > 4 or any([n not in (1, m) for n, m in sizes]):
+        raise ValueError(f"{name} of shape {tuple(value.shape)} does not fit {tuple(y.shape)}")
+    return value.to(y).expand_as(y)
