@@ -23,12 +23,21 @@ from .tasks.dehaze.underwater import UnderwaterDehaze as UnderwaterDehaze
 from .tasks.denoise.stv import STVDenoise as STVDenoise
 from .tasks.denoise.tgv import TGVDenoise as TGVDenoise
 from .tasks.denoise.tv import TVDenoise as TVDenoise
+from .tasks.edit.colorize import Colorize as Colorize
+from .tasks.mesh.geodesics import geodesic_distance as geodesic_distance
+from .tasks.mesh.smoothing import smooth_mesh as smooth_mesh
+from .tasks.mesh.spectral import segment_mesh as segment_mesh
+from .tasks.mesh.spectral import spectral_embedding as spectral_embedding
+from .tasks.separate.intrinsic import IntrinsicImage as IntrinsicImage
+from .tasks.separate.multi_view import MultiViewReflection as MultiViewReflection
 from .tasks.separate.reflection import SeparateReflection as SeparateReflection
 from .tasks.separate.reflection import SuppressReflection as SuppressReflection
 from .tasks.separate.smoothness import RelativeSmoothness as RelativeSmoothness
+from .tasks.smooth.detail import DetailEnhance as DetailEnhance
 from .tasks.smooth.l0 import L0Smooth as L0Smooth
 from .tasks.smooth.l0_project import L0Project as L0Project
 from .tasks.smooth.potts import potts_1d as potts_1d
+from .tasks.smooth.wls import WLSSmooth as WLSSmooth
 from .tiling import Tiled as Tiled
 
 __version__: str

@@ -1,0 +1,214 @@
+"""Multilevel Laplacian solvers and their applications."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse import linalg
+from torch.nn import functional as F
+
+import torchrestore as tr
+from benchmarks.harness import Row, benchmark, images, isolated, mean_psnr, seconds
+from torchrestore.laplacian import ABF, HSC, Graph, solve, solve_grid
+from torchrestore.laplacian.affinities import luma
+from torchrestore.tasks.mesh.surface import Surface
+from torchrestore.tasks.smooth.wls import wls_weights
+
+
+def wls_system(side):
+    """The grey photograph, the data weights and the two edge weights, each with four axes."""
+    photo = tr.samples.photograph("astronaut")[None].double()
+    grey = F.interpolate(luma(photo), (side, side), mode="bicubic").clamp(0, 1)
+    return grey, torch.ones_like(grey), *wls_weights(grey, grey.new_ones(1, 1, 1, 1), 1.2, 1e-4)
+
+
+def wls_graph(side):
+    grey, *weights = wls_system(side)
+    return Graph.from_grid(*(weight[0, 0] for weight in weights)), grey.flatten()
+
+
+def to_scipy(matrix):
+    return sparse.csr_matrix((matrix.values().numpy(), matrix.indices().numpy()), matrix.shape)
+
+
+def once(function):
+    return seconds(function, 1, warm_up=False)
+
+
+@benchmark("Laplacian race", timed=True)
+def laplacian_race():
+    """The WLS system (weight 1, α = 1.2, ε = 1e-4, on log(grey + 0.01)) of scikit-image's
+    `astronaut` enlarged to 1024², in float64, to a relative residual of 1e-6, set-up included.
+    pyamg runs Ruge-Stüben with CG, once with its defaults and once with a second colouring pass
+    and one-way sweeps; the faster counts. Its aggregation solvers are slower on this system.
+    """
+    import pyamg
+
+    graph, rhs = wls_graph(1024)
+    matrix, system = graph.matrix(), wls_system(1024)
+    peer, b = to_scipy(matrix), rhs.numpy()
+    grid, general = seconds(lambda: solve_grid(*system), 3), seconds(lambda: solve(matrix, rhs), 3)
+
+    def amg(**options):
+        history = []
+        elapsed = once(
+            lambda: pyamg.ruge_stuben_solver(peer, **options).solve(
+                b, tol=1e-6, accel="cg", maxiter=200, residuals=history
+            )
+        )
+        return elapsed, len(history) - 1
+
+    tuned = amg(
+        CF=("RS", {"second_pass": True}),
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+    )
+    best, steps = min(amg(), tuned)
+    direct = once(lambda: linalg.splu(peer.tocsc()).solve(b))
+    for name, ours in (("`solve_grid`", grid), ("`solve`", general)):
+        for rival, theirs, target in (("pyamg", best, 3), ("`splu`", direct, 5)):
+            result = f"{theirs / ours:.1f}x ({ours:.2f} s)"
+            yield Row(f"{name} against {rival}", result, f"{theirs:.1f} s", f"at least {target}x")
+    ours = int(HSC(graph).report(rhs).iterations)
+    yield Row("Iterations, HSC", str(ours), f"pyamg {steps}", "at most 25")
+    yield Row("Iterations, ABF", str(int(ABF(graph).report(rhs).iterations)))
+
+
+def condition_number(solver, matrix, steps=30):
+    """From the Lanczos matrix that preconditioned CG builds."""
+    residual = np.random.default_rng(0).standard_normal(solver.size)
+    direction, previous, alphas, betas = 0, math.inf, [], []
+    for _ in range(steps):
+        residual -= residual.mean()
+        z = solver.precondition(torch.from_numpy(residual)).numpy()
+        alignment = residual @ z
+        betas.append(alignment / previous)
+        direction, previous = z + betas[-1] * direction, alignment
+        product = matrix @ direction
+        alphas.append(alignment / (direction @ product))
+        residual = residual - alphas[-1] * product
+    alpha, beta = np.array(alphas), np.array(betas)
+    values = eigvalsh_tridiagonal(
+        1 / alpha + beta / np.roll(alpha, 1), beta[1:] ** 0.5 / alpha[:-1]
+    )
+    return values[-1] / values[0]
+
+
+@benchmark("Preconditioning the Poisson equation")
+def laplacian_condition():
+    """The five-point Laplacian with free borders and no data term, as a sparse matrix through
+    `HSC`. The condition number of the preconditioned system, outside its null space, comes from 30
+    Lanczos steps. Beside it is Table 7.1 of Krishnan 2013, whose cycle smooths once, not twice.
+    """
+    for side, published in zip(2 ** np.arange(5, 11), (1.2, 1.2, 1.3, 1.4, 1.5, 1.5), strict=True):
+        ones = torch.ones(side, side, dtype=torch.float64)
+        matrix = Graph.from_grid(0 * ones, ones[:, 1:], ones[1:]).matrix()
+        number = condition_number(HSC(matrix), to_scipy(matrix))
+        yield Row(f"Condition number, {side}²", f"{number:.2f}", str(published), "at most 2")
+
+
+def _prepare_grid(side):
+    solve_grid(*wls_system(64))
+    system = wls_system(side)
+    return lambda: solve_grid(*system)
+
+
+@benchmark("Growth of the Laplacian solve", timed=True)
+def laplacian_growth():
+    """`solve_grid` on the system of the Laplacian race at 1024² and 2048², each in a new process.
+    Memory is the peak of the whole process.
+    """
+    (small, _, _), (large, _, peak) = isolated(_prepare_grid, 1024), isolated(_prepare_grid, 2048)
+    result = f"{large / small:.1f}x ({large:.1f} s)"
+    yield Row("Time, 4 megapixels over 1", result, f"{small:.2f} s", "at most 5x")
+    yield Row("Memory, 4 megapixels", f"{peak:.2f} GB", target="under 3 GB")
+
+
+@benchmark("Diagonal shift", timed=True)
+def laplacian_shift():
+    """`HSC.shifted(t)` against a new `HSC` of L + tI, for the system of the Laplacian race."""
+    graph, rhs = wls_graph(1024)
+    solver = HSC(graph)
+    shift, rebuild = seconds(lambda: solver.shifted(3.0)), seconds(lambda: HSC(graph), 3)
+    result = f"{rebuild / shift:.0f}x ({1000 * shift:.0f} ms)"
+    yield Row("Speed against a rebuild", result, f"{rebuild:.2f} s", "at least 5x")
+    for t in (3.0, 15.0, 255.0):
+        shifted = solver.shifted(t)
+        ours, fresh = (int(each.report(rhs).iterations) for each in (shifted, HSC(shifted.graph)))
+        yield Row(f"Extra iterations, t = {t:g}", str(ours - fresh), f"{fresh} after a rebuild")
+
+
+def sphere(points):
+    from scipy.spatial import ConvexHull
+
+    points = F.normalize(points, dim=1)
+    return points, torch.from_numpy(ConvexHull(points.numpy()).simplices)
+
+
+def spiral(count):
+    index = torch.arange(count, dtype=torch.float64) + 0.5
+    height, angle = 1 - 2 * index / count, index * math.pi * (3 - 5**0.5)
+    radius = (1 - height.square()).sqrt()
+    return torch.stack([radius * angle.cos(), radius * angle.sin(), height], 1)
+
+
+def bumpy_torus(around, across):
+    index = torch.arange(around * across).view(around, across)
+    u, v = (index // across).double() * math.tau / around, (index % across) * math.tau / across
+    tube = 0.5 + 0.1 * (3 * u).sin() * (2 * v).cos() + 0.1 * u.cos()
+    ring = 1 + tube * v.cos()
+    points = torch.stack([1.3 * ring * u.cos(), ring * u.sin(), tube * v.sin()], -1)
+    a, b, c, d = index, index.roll(-1, 0), index.roll((-1, -1), (0, 1)), index.roll(-1, 1)
+    return points.view(-1, 3), torch.stack([a, b, c, a, c, d], -1).view(-1, 3)
+
+
+@benchmark("Lowest eigenpairs of a mesh", timed=True)
+def laplacian_eigenpairs():
+    """The three lowest eigenpairs of the cotangent Laplacian of a bumpy torus with 500,000
+    vertices, set-up included, against SciPy's `eigsh` with `sigma=-1e-8`. Both get `tol=1e-4`.
+    """
+    HSC(Surface(*bumpy_torus(40, 20)).laplacian("cotangent").matrix()).eigenpairs(3)
+    matrix = Surface(*bumpy_torus(1000, 500)).laplacian("cotangent").matrix()
+    peer, found = to_scipy(matrix).tocsc(), []
+    ours = once(lambda: found.append(HSC(matrix).eigenpairs(3).values.numpy()))
+    theirs = once(lambda: found.append(np.sort(linalg.eigsh(peer, 3, sigma=-1e-8, tol=1e-4)[0])))
+    yield Row("Speed", f"{theirs / ours:.1f}x ({ours:.1f} s)", f"{theirs:.1f} s", "at least 2x")
+    yield Row("Eigenvalues differ by", f"{abs(found[0][1:] / found[1][1:] - 1).max():.0e}")
+
+
+@benchmark("Geodesics on a sphere")
+def geodesics():
+    """`geodesic_distance` on the convex hull of points of a unit sphere, against the great-circle
+    distance: the relative error, averaged over the vertices and over four sources taken in turn.
+    """
+    scattered = torch.randn(10_000, 3, generator=torch.Generator().manual_seed(0)).double()
+    meshes = [("even", spiral(count)) for count in (1000, 10_000, 50_000)] + [("random", scattered)]
+    for kind, points in meshes:
+        vertices, faces = sphere(points)
+        errors = []
+        for source in range(len(vertices) // 8, len(vertices), len(vertices) // 4):
+            truth = (vertices @ vertices[source]).clamp(-1, 1).acos()
+            error = tr.geodesic_distance(vertices, faces, source) / truth - 1
+            errors.append(error[truth > 1e-6].abs().mean().item())
+        name = f"Mean error, {len(vertices):,} {kind} points"
+        yield Row(name, f"{np.mean(errors):.2%}", target="under 2%")
+
+
+@benchmark("Colorization")
+def colorize():
+    """`Colorize` from the luma and a random 1% of the pixels of the first 12 CBSD68 photographs
+    (Martin et al. 2001). Beside it: the grey input, and the same solve blind to edges.
+    """
+    truths, generator = images("cbsd68"), torch.Generator().manual_seed(0)
+    calls = [
+        (luma(truth[None])[0], truth, torch.rand(truth.shape[1:], generator=generator) < 0.01)
+        for truth in truths
+    ]
+    ours, blind = (
+        mean_psnr([layer(*call).clamp(0, 1) for call in calls], truths)
+        for layer in (tr.Colorize(), tr.Colorize(contrast=1e3))
+    )
+    grey = mean_psnr([call[0].expand(3, -1, -1) for call in calls], truths)
+    yield Row("PSNR", f"{ours:.2f} dB", f"grey {grey:.2f} dB; blind to edges {blind:.2f} dB")

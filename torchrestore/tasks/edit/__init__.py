@@ -1,0 +1,1 @@
+"""Gradient-domain editing and colorization."""

@@ -1,0 +1,1 @@
+"""Geometry processing on triangle meshes: ``(n, 3)`` vertices and ``(m, 3)`` faces."""

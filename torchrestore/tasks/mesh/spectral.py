@@ -1,0 +1,82 @@
+"""Spectral embedding and segmentation of a mesh."""
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_count
+from torchrestore.laplacian import HSC
+from torchrestore.tasks.mesh.surface import Surface
+
+
+@torch.no_grad()
+def spectral_embedding(
+    vertices: Tensor, faces: Tensor, dimensions: int = 2, *, method: str = "cotangent"
+) -> Tensor:
+    """Each vertex's values in the lowest eigenvectors after the first (Krishnan 2013, §7.3.5).
+
+    Limbs become spikes, whatever their pose. The result is ``(n, dimensions)``, each column with a
+    mean square of 1 over the surface, and 0 for a vertex in no face. It has no gradient.
+
+    Args:
+        vertices: ``(n, 3)``.
+        faces: ``(m, 3)`` vertex numbers.
+        dimensions: The number of eigenvectors.
+        method: The edge weights: ``"cotangent"``; ``"concavity"``, the same but weak across
+            hollows, for faces that are anticlockwise from outside; ``"uniform"``, the graph's own
+            Laplacian; or ``"distance"``, 1 / length².
+
+    >>> tetrahedron = torch.tensor([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
+    >>> spectral_embedding(torch.eye(4)[:, 1:], tetrahedron).shape
+    torch.Size([4, 2])
+    """
+    surface = Surface(vertices, faces)
+    if check_count(dimensions, "dimensions") >= surface.size:
+        raise ValueError(f"dimensions must be below the number of vertices, {surface.size}")
+    modes = _modes(surface, dimensions + 1, method)[:, 1:]
+    return surface.scatter(modes, vertices.new_zeros(len(vertices), dimensions))
+
+
+@torch.no_grad()
+def segment_mesh(
+    vertices: Tensor, faces: Tensor, parts: int, *, method: str = "concavity"
+) -> Tensor:
+    """Label the vertices 0 to ``parts - 1``, by k-means on the spectral embedding's directions.
+
+    Parts are numbered by falling area, and a vertex in no face gets -1. The arguments are those of
+    :func:`spectral_embedding`.
+
+    >>> two = torch.cat([2 * torch.eye(3), -torch.eye(3)])
+    >>> segment_mesh(two, torch.arange(6).view(2, 3), 2)
+    tensor([0, 0, 0, 1, 1, 1])
+    """
+    surface = Surface(vertices, faces)
+    if check_count(parts, "parts") > surface.size:
+        raise ValueError(f"parts must be at most the number of vertices, {surface.size}")
+    points = torch.nn.functional.normalize(_modes(surface, parts, method), dim=1)
+    mass = surface.mass()
+    labels = _k_means(points, mass, parts)
+    rank = labels.bincount(mass, parts).argsort(descending=True, stable=True).argsort()
+    return surface.scatter(rank[labels], labels.new_full((len(vertices),), -1))
+
+
+def _modes(surface: Surface, count: int, method: str) -> Tensor:
+    mass = surface.mass() if method in ("cotangent", "concavity") else None
+    vectors = HSC(surface.laplacian(method)).eigenpairs(count, mass=mass).vectors
+    return vectors * (surface.size if mass is None else mass.sum()) ** 0.5
+
+
+def _k_means(points: Tensor, mass: Tensor, count: int) -> Tensor:
+    """Lloyd's steps from centres that lie farthest apart, so nothing is random."""
+    centres = points.mean(0, keepdim=True)
+    for i in range(count):
+        farthest = points[torch.cdist(points, centres).amin(1).argmax()][None]
+        centres = torch.cat([centres, farthest]) if i else farthest
+    labels = torch.cdist(points, centres).argmin(1)
+    for _ in range(100):
+        totals = labels.bincount(mass, count)[:, None]
+        sums = torch.zeros_like(centres).index_add(0, labels, points * mass[:, None])
+        centres = torch.where(totals > 0, sums / totals, centres)
+        before, labels = labels, torch.cdist(points, centres).argmin(1)
+        if torch.equal(before, labels):
+            break
+    return labels
