@@ -2,11 +2,12 @@ import math
 
 import pytest
 import torch
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, Delaunay
 from torch.testing import assert_close
 
 import torchrestore as tr
 from tests.helpers import rand, randn
+from torchrestore.tasks.mesh.surface import Surface
 
 pytestmark = pytest.mark.filterwarnings("error::torchrestore.ConvergenceWarning")
 
@@ -50,7 +51,18 @@ def test_geodesics_beside_obtuse_triangles():
     vertices, faces = sheet(30, 30)
     vertices[:, :2] += 0.6 * (rand(900, 2) - 0.5)
     truth = (vertices - vertices[465]).norm(dim=1)
-    assert (tr.geodesic_distance(vertices, faces, 465) - truth).abs().mean() < 0.04 * truth.mean()
+    assert (tr.geodesic_distance(vertices, faces, 465) - truth).abs().mean() < 0.03 * truth.mean()
+
+
+def test_flips_reach_the_planar_delaunay_triangulation():
+    points, faces = sheet(12, 12)
+    inside = ((points[:, :2] > 0) & (points[:, :2] < 11)).all(1, keepdim=True)
+    points[:, :2] += 0.4 * (rand(144, 2) - 0.5) * inside
+    points[:, 1] *= 0.2
+    faces[::3] = faces[::3].flip(1)
+    flipped = Surface(points, faces).delaunay.faces
+    expected = torch.from_numpy(Delaunay(points[:, :2].numpy()).simplices)
+    assert sorted(flipped.sort().values.tolist()) == sorted(expected.sort().values.tolist())
 
 
 def test_unused_vertices_separate_pieces_and_degenerate_faces():

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchrestore.checks import check_number
 from torchrestore.laplacian import HSC, Graph
-from torchrestore.tasks.mesh.surface import Surface, length, unit
+from torchrestore.reductions import safe_divide, safe_sqrt
+from torchrestore.tasks.mesh.intrinsic import Triangulation
+from torchrestore.tasks.mesh.surface import Surface, length
 
 # Heat falls by e every √t. An iterative solve is trusted down to this fraction of its peak.
 _TRUSTED = 1e-6
@@ -49,24 +51,15 @@ def geodesic_distance(
     log_heat = _log_heat(solver.shifted(surface.mass() / t), start)
     reached = log_heat.isfinite()
 
-    corners = torch.where(reached, log_heat, 0.0)[surface.faces]
-    heat = (corners - corners.amax(1, keepdim=True)).exp()
-    slope = (heat[..., None] * surface.sides).sum(1)
-    direction = -unit(torch.linalg.cross(unit(surface.normals), slope))
-    # Each edge's rise is its faces' mean. With cotangent shares that is the usual divergence; the
-    # clamps keep it a mean, so that a plane stays exact beside obtuse triangles.
-    share = surface.cotangents().clamp(min=1e-6)
-    mean = (
-        surface.to_edges(share[..., None] * direction[:, None]) / surface.to_edges(share)[:, None]
-    )
+    rise = _rise(surface.delaunay, torch.where(reached, log_heat, 0.0))
     # The field is poorly resolved beside a source, where the edges give the distance outright. A
     # stiff data term keeps those values, and the solve adds the rest.
-    lengths, near = length(surface.spans), torch.full_like(log_heat, torch.inf)
+    lengths, near = surface.delaunay.lengths, torch.full_like(log_heat, torch.inf)
     for here, there in (graph.edges, graph.edges.flip(0)):
         near = near.scatter_reduce(0, there[start[here]], lengths[start[here]], "amin")
     pinned = start | near.isfinite()
     near = torch.where(pinned & ~start, near, 0.0)
-    flow = graph.weight * ((mean * surface.spans).sum(1) - graph.differences(near))
+    flow = graph.weight * (rise - graph.differences(near))
     divergence = torch.zeros_like(near).index_add(0, graph.edges[0], flow)
     divergence = divergence.index_add(0, graph.edges[1], -flow)
     rest = solver.shifted(1e8 * pinned.double()).solve(divergence, tol=1e-8)
@@ -74,6 +67,20 @@ def geodesic_distance(
     distance = torch.where(reached, distance * surface.scale, torch.inf)
     everywhere = surface.scatter(distance, torch.full_like(vertices[:, 0], torch.inf))
     return everywhere.masked_fill(is_source, 0)
+
+
+def _rise(mesh: Triangulation, log_heat: Tensor) -> Tensor:
+    """The integral of -∇u / |∇u| along each edge, from its second vertex to its first."""
+    corners = log_heat[mesh.faces]
+    heat = (corners - corners.amax(1, keepdim=True)).exp()
+    drops, cotangents = heat.roll(-1, 1) - heat.roll(-2, 1), mesh.cotangents()
+    slope = safe_sqrt((cotangents * drops.square()).sum(1) / mesh.areas())
+    along = mesh.faces.roll(-2, 1) == mesh.edges[0][mesh.sides]
+    rises = safe_divide(torch.where(along, drops, -drops), slope[:, None])
+    # A mean over the edge's faces. Plain cotangent shares would give the usual divergence; these
+    # stay bounded where the two cancel.
+    shares = cotangents.clamp(min=1e-6)
+    return mesh.to_edges(shares * rises) / mesh.to_edges(shares)
 
 
 def _log_heat(solver: HSC, start: Tensor) -> Tensor:

@@ -1,16 +1,19 @@
 """The edges, areas and Laplacians of a triangle mesh."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torchrestore.checks import check_choice, check_tensor
 from torchrestore.laplacian import Graph
 from torchrestore.reductions import safe_divide, safe_sqrt
+from torchrestore.tasks.mesh.intrinsic import Triangulation
 
 WEIGHTINGS = ("cotangent", "uniform", "distance", "concavity")
 
-# Stands in for a cotangent weight that is not positive, so that the mesh stays connected.
-_LEAST_WEIGHT = 1e-4
+# Added to every edge's length, it gives degenerate triangles an area.
+_SLACK = 1e-6
 
 
 def length(vectors: Tensor) -> Tensor:
@@ -22,10 +25,7 @@ def unit(vectors: Tensor) -> Tensor:
 
 
 class Surface:
-    """A checked mesh in float64, less its unused vertices, centred, with a mean edge length of 1.
-
-    Side c of a face lies opposite its corner c, and runs from corner c + 1 to corner c + 2.
-    """
+    """A checked mesh in float64, less its unused vertices, centred, with a mean edge of 1."""
 
     def __init__(self, vertices: Tensor, faces: Tensor) -> None:
         _check(vertices, faces)
@@ -35,58 +35,51 @@ class Surface:
             raise ValueError("faces holds no triangle of three different vertices")
         is_used = faces.flatten().bincount(minlength=len(vertices)) > 0
         self.used = is_used.nonzero()[:, 0]
-        self.faces = (is_used.cumsum(0) - 1)[faces]
+        faces = (is_used.cumsum(0) - 1)[faces]
         self.size = len(self.used)
-        first, second = self.faces.roll(-1, 1), self.faces.roll(-2, 1)
+        first, second = faces.roll(-1, 1), faces.roll(-2, 1)
         keys = torch.maximum(first, second) * self.size + torch.minimum(first, second)
-        keys, self.edge_of_side = keys.unique(return_inverse=True)
-        self.edges = torch.stack([keys // self.size, keys % self.size])
+        keys, sides = keys.unique(return_inverse=True)
+        edges = torch.stack([keys // self.size, keys % self.size])
 
         points = vertices.double()[self.used]
-        self.centre = points.mean(0)
-        lengths = (points[self.edges[0]] - points[self.edges[1]]).norm(dim=1)
-        self.scale = lengths.mean()
+        lengths = (points[edges[0]] - points[edges[1]]).norm(dim=1)
+        self.centre, self.scale = points.mean(0), lengths.mean()
         if not self.scale > 0:
             raise ValueError("the mesh has no extent: all its edges have length 0")
         self.points = (points - self.centre) / self.scale
-        self.spans = self.points[self.edges[0]] - self.points[self.edges[1]]
-        self.sides = self.points[second] - self.points[first]
-        self.normals = torch.linalg.cross(self.sides[:, 0], self.sides[:, 1])
-        self.areas = length(self.normals) / 2
+        self.given = Triangulation(faces, sides, edges, lengths / self.scale + _SLACK)
 
-    def to_edges(self, values: Tensor) -> Tensor:
-        """Sum ``(m, 3, ...)`` values of the faces' sides over each edge."""
-        total = values.new_zeros(self.edges.shape[1], *values.shape[2:])
-        return total.index_add(0, self.edge_of_side.flatten(), values.flatten(0, 1))
-
-    def to_vertices(self, values: Tensor) -> Tensor:
-        """Sum ``(m, ...)`` values of the faces over each vertex."""
-        total = values.new_zeros(self.size, *values.shape[1:])
-        return total.index_add(0, self.faces.flatten(), values.repeat_interleave(3, 0))
+    @functools.cached_property
+    def delaunay(self) -> Triangulation:
+        return self.given.delaunay()
 
     def mass(self) -> Tensor:
         """A third of the area around each vertex."""
-        return (self.to_vertices(self.areas) / 3).clamp(min=1e-8)
-
-    def cotangents(self) -> Tensor:
-        """Half the cotangent of the angle opposite each side."""
-        products = -(self.sides.roll(-1, 1) * self.sides.roll(-2, 1)).sum(-1)
-        return products / (4 * self.areas[:, None] + 1e-8)
+        return self._to_vertices(self.delaunay.faces, self.delaunay.areas()) / 3
 
     def laplacian(self, weighting: str) -> Graph:
         check_choice(weighting, "method", WEIGHTINGS)
-        if weighting == "uniform":
-            weight = torch.ones_like(self.spans[:, 0])
-        elif weighting == "distance":
-            weight = 1 / (self.spans.square().sum(1) + 1e-6)
+        if weighting in ("uniform", "distance"):
+            edges, lengths = self.given.edges, self.given.lengths
+            weight = 1 / (lengths.square() + 1e-6) if weighting == "distance" else lengths**0
         else:
-            weight = self.to_edges(self.cotangents()).clamp(min=_LEAST_WEIGHT)
+            edges, weight = self.delaunay.edges, self.delaunay.weights()
         if weighting == "concavity":
-            normals = unit(self.to_vertices(self.normals))
-            bend = ((normals[self.edges[0]] - normals[self.edges[1]]) * unit(self.spans)).sum(1)
-            hollow = (-bend).clamp(min=0) / (bend.abs().mean() + 1e-6)
-            weight = weight * (torch.exp(-4 * hollow) + 1e-3)
-        return Graph(self.edges, weight, weight.new_zeros(self.size))
+            weight = weight * (torch.exp(-4 * self._hollowness(edges)) + 1e-3)
+        return Graph(edges, weight, weight.new_zeros(self.size))
+
+    def _hollowness(self, edges: Tensor) -> Tensor:
+        """How far the normals lean together along each edge, against the mesh's mean bend."""
+        a, b, c = self.points[self.given.faces].unbind(1)
+        normals = unit(self._to_vertices(self.given.faces, torch.linalg.cross(b - a, c - a)))
+        along = unit(self.points[edges[0]] - self.points[edges[1]])
+        bend = ((normals[edges[0]] - normals[edges[1]]) * along).sum(1)
+        return (-bend).clamp(min=0) / (bend.abs().mean() + 1e-6)
+
+    def _to_vertices(self, faces: Tensor, values: Tensor) -> Tensor:
+        total = values.new_zeros(self.size, *values.shape[1:])
+        return total.index_add(0, faces.flatten(), values.repeat_interleave(3, 0))
 
     def scatter(self, values: Tensor, into: Tensor) -> Tensor:
         """``into``, with ``values`` at the used vertices."""
