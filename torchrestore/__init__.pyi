@@ -20,9 +20,11 @@ from .tasks.dehaze.day import Dehaze as Dehaze
 from .tasks.dehaze.night import NightDehaze as NightDehaze
 from .tasks.dehaze.nir import NIRDehaze as NIRDehaze
 from .tasks.dehaze.underwater import UnderwaterDehaze as UnderwaterDehaze
+from .tasks.denoise.cauchy import CauchyDenoise as CauchyDenoise
 from .tasks.denoise.stv import STVDenoise as STVDenoise
 from .tasks.denoise.tgv import TGVDenoise as TGVDenoise
 from .tasks.denoise.tv import TVDenoise as TVDenoise
+from .tasks.denoise.wnnm import WNNMDenoise as WNNMDenoise
 from .tasks.edit.colorize import Colorize as Colorize
 from .tasks.mesh.geodesics import geodesic_distance as geodesic_distance
 from .tasks.mesh.smoothing import smooth_mesh as smooth_mesh

@@ -1,7 +1,9 @@
 """Reflections in a single photograph, taken to be fainter and more blurred than the scene."""
 
+import itertools
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchrestore.checks import check_choice, check_count, check_number
@@ -16,6 +18,7 @@ from torchrestore.tasks.separate.laplacian_splitting import (
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import WeightLike
 
+_WINDOW = 384
 _METHODS: dict[str, dict[str, Any]] = {
     "gentle": {
         "weight": 5e-4,
@@ -49,7 +52,6 @@ class SuppressReflection(Layer):
         iterations: The number of splitting steps.
         learnable: Make the weight a positive parameter.
 
-    >>> import torch
     >>> SuppressReflection()(torch.rand(3, 16, 16)).shape
     torch.Size([3, 16, 16])
     """
@@ -94,7 +96,6 @@ class SeparateReflection(Layer):
             the source's settings.
         learnable: Make the weight a positive parameter.
 
-    >>> import torch
     >>> bool((SeparateReflection().estimate(torch.rand(3, 16, 16)).reflection >= 0).all())
     True
     """
@@ -113,7 +114,26 @@ class SeparateReflection(Layer):
         return self.estimate(y, **options).image
 
     def estimate(
-        self, y: Tensor, *, weight: WeightLike = None, mask: Tensor | None = None
+        self,
+        y: Tensor,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+        shift: Tensor | None = None,
     ) -> Reflection:
-        """``mask`` is 1 or ``True`` on the scene's edges, -1 on the reflection's, else 0."""
-        return Reflection(*self.separate.estimate(y, weight=weight, mask=mask))
+        """Separate ``y``. The options are those of :meth:`RelativeSmoothness.estimate`."""
+        return Reflection(*self.separate.estimate(y, weight=weight, mask=mask, shift=shift))
+
+    def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
+        """One ``shift`` for all tiles: the mean reflection in nine windows across the image."""
+        if options.get("shift") is not None:
+            return {}
+        weight = self.separate.prior.weight(y, options.get("weight")).mean((1, 2, 3))
+        spare_rows, spare_columns = (max(0, length - _WINDOW) for length in y.shape[-2:])
+        total = torch.zeros_like(y[..., :1, :1])
+        for down, across in itertools.product((1 / 6, 1 / 2, 5 / 6), repeat=2):
+            top, left = round(down * spare_rows), round(across * spare_columns)
+            window = y[..., top : top + _WINDOW, left : left + _WINDOW]
+            total = total + self.estimate(window, weight=weight).reflection.mean((2, 3), True)
+        shift = -total / 9
+        return {"shift": shift.mean(1, True) if self.separate.offset == "shared" else shift}

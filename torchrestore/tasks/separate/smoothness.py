@@ -89,6 +89,7 @@ class RelativeSmoothness(Layer):
         mask: Tensor | None = None,
         lower: Bound = 0.0,
         upper: Bound = None,
+        shift: Tensor | None = None,
     ) -> Layers:
         """Separate ``y``.
 
@@ -97,14 +98,17 @@ class RelativeSmoothness(Layer):
                 layer, 0 where the method decides. Values between them blend.
             lower: The least value of x: a number, a tensor, or ``None`` for ``y``.
             upper: Its greatest value, likewise. Where the two cross, this one holds.
+            shift: The constant to add to x before it is clipped, in place of one that is fitted.
         """
         high = _as_bound(upper, y, "upper")
         low = torch.minimum(_as_bound(lower, y, "lower"), high)
 
         def project(x: Tensor) -> Tensor:
-            if self.offset == "balanced":
-                x = x - x.mean((2, 3), keepdim=True) + x.mean((1, 2, 3), keepdim=True)
-            if self.offset != "none":
+            if shift is not None:
+                x = x + _as_bound(shift, y, "shift")
+            elif self.offset != "none":
+                if self.offset == "balanced":
+                    x = x - x.mean((2, 3), keepdim=True) + x.mean((1, 2, 3), keepdim=True)
                 axes = (2, 3) if self.offset == "channel" else (1, 2, 3)
                 x = x + offset_into_bounds(x, low, high, axes)
             return torch.minimum(torch.maximum(x, low), high)

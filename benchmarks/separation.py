@@ -1,0 +1,118 @@
+"""Reflections and intrinsic images."""
+
+from functools import partial
+from statistics import geometric_mean, mean
+
+import torch
+from torch.nn import functional as F
+
+import torchrestore as tr
+from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds
+from torchrestore.filters import resize
+from torchrestore.tasks.separate.synthetic import five_views, kept_and_leaked, two_layers
+
+THESIS = {"weight": 0.002, "anchor": 1e-4, "thresholds": (1, 2e-4), "iterations": 25}
+
+
+def _mixtures(sigma):
+    photographs = images("cbsd68")
+    pairs = zip(photographs, photographs[1:] + photographs[:1], strict=True)
+    return [two_layers(scene, other, sigma) for scene, other in pairs]
+
+
+@benchmark("Synthetic reflections")
+def reflection():
+    """0.7 of each of the first 12 CBSD68 photographs (Martin et al. 2001) plus 0.3 of the next under
+    Gaussian blur. The result's gradient is regressed on the two layers' gradients; the mean
+    coefficients are the scene that is kept and the reflection that is leaked."""
+    for name, layer, sigma, target in (
+        ("`SuppressReflection`", tr.SuppressReflection(), 2.0, "≥ 0.90, ≤ 0.40"),
+        ("The thesis's weight and schedule", tr.SuppressReflection(**THESIS), 2.0, ""),
+        ("`SeparateReflection`", tr.SeparateReflection(), 5.0, "≥ 0.93, ≤ 0.50"),
+        ('`method="li"`', tr.SeparateReflection(method="li"), 5.0, ""),
+    ):
+        scores = [kept_and_leaked(layer(a + b), a, b) for a, b in _mixtures(sigma)]
+        kept, leaked = map(mean, zip(*scores, strict=True))
+        yield Row(f"{name}, σ = {sigma:g}", f"kept {kept:.3f}, leaked {leaked:.3f}", target=target)
+
+
+@benchmark("Real reflections")
+def reflection_real():
+    """Five photographs through glass from SIR² (Wan et al. 2017), against the scene without the
+    glass. Mean PSNR and SSIM. The defaults were chosen with these scores in view."""
+    mixed, truth = images("reflection_sir2", "mixed"), images("reflection_sir2", "background")
+
+    def score(layer):
+        results = [layer(y) for y in mixed]
+        ssim = mean(tr.metrics.ssim(a, b).item() for a, b in zip(results, truth, strict=True))
+        return f"{mean_psnr(results, truth):.2f} dB, {ssim:.3f}"
+
+    beside = f"input {score(torch.clone)}"
+    yield Row("`SuppressReflection`", score(tr.SuppressReflection()), beside)
+    yield Row("The thesis's weight and schedule", score(tr.SuppressReflection(**THESIS)))
+    yield Row("`SeparateReflection`", score(tr.SeparateReflection()), beside)
+    yield Row('`method="li"`', score(tr.SeparateReflection(method="li")))
+
+
+@benchmark("Reflections in five views")
+def reflection_views():
+    """The first four synthetic mixtures of CBSD68 (Martin et al. 2001) at σ = 2, in five views. The
+    scene moves by up to 5 pixels at its rim and twice that at its centre; the reflection moves
+    rigidly by up to 15. Gain in mean PSNR over view 0."""
+    pairs = _mixtures(2.0)[:4]
+    stacks, scenes = [five_views(*pair) for pair in pairs], [scene for scene, _ in pairs]
+    before = mean_psnr([views[0] for views in stacks], scenes)
+    gain = mean_psnr(map(tr.MultiViewReflection(), stacks), scenes) - before
+    yield Row(
+        "`MultiViewReflection`", f"{gain:+.2f} dB", f"input {before:.2f} dB", "at least +3 dB"
+    )
+
+
+def _local_error(truth, estimate, mask):
+    """The error after the best scaling in each 20×20 window, over that of an estimate of 0."""
+    a, b = (image.double().mean(0, keepdim=True) * mask for image in (truth, estimate))
+    aa, ab, bb = (400 * F.avg_pool2d(product, 20, 10) for product in (a * a, a * b, b * b))
+    return 1 - (torch.where(bb > 1e-5, ab * ab / bb, 0).sum() / aa.sum()).item()
+
+
+@benchmark("Intrinsic images")
+def intrinsic():
+    """The 16 MIT objects (Grosse et al. 2009): their LMSE on grey shading and reflectance, window
+    20, inside the mask, which the layer is not given. Thresholds were chosen on every other object
+    in alphabetical order, from the first; the other eight are held out."""
+    folders = sorted(path for path in data("mit_intrinsic").iterdir() if path.is_dir())
+    parts = ("diffuse", "reflectance", "shading", "mask")
+    objects = [[tr.io.read_image(folder / f"{part}.png") for part in parts] for folder in folders]
+    for method, beside, target in (
+        ("chromaticity", "", "geometric at most 0.019"),
+        ("retinex", "thesis 0.0217", ""),
+        ("li", "thesis 0.0149", ""),
+    ):
+        layer, errors = tr.IntrinsicImage(method=method), []
+        for y, *truths, mask in objects:
+            pairs = zip(truths, layer.estimate(y), strict=True)
+            errors.append(mean(_local_error(*pair, mask[:1] > 0) for pair in pairs))
+        result = (
+            f"geometric {geometric_mean(errors):.4f} (held out {geometric_mean(errors[1::2]):.4f}), "
+            f"arithmetic {mean(errors):.4f}"
+        )
+        yield Row(f'`IntrinsicImage(method="{method}")`', result, beside, target)
+
+
+@benchmark("Separation speed", timed=True)
+def separation_speed():
+    """Two bundled photographs, mixed: at 1000×1000 for the single-image layers (median of three
+    calls), and in five views of 500×400 (one call, after a small one)."""
+
+    def layers(size):
+        scene = resize(tr.samples.photograph()[None], size)[0]
+        return two_layers(scene, tr.samples.photograph("coffee"), 2.0)
+
+    y = sum(layers((1000, 1000)))
+    for layer in (tr.SuppressReflection(), tr.SeparateReflection(), tr.IntrinsicImage()):
+        elapsed = seconds(partial(layer, y), 3)
+        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.2f} s", target="under 2 s")
+    layer = tr.MultiViewReflection()
+    layer(five_views(*layers((64, 64))))
+    elapsed = seconds(partial(layer, five_views(*layers((400, 500)))), 1, warm_up=False)
+    yield Row("`MultiViewReflection`", f"{elapsed:.1f} s", target="under 30 s")

@@ -1,0 +1,127 @@
+"""``torchrestore reflection``, ``reflection-views`` and ``intrinsic``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torchrestore as tr
+from torchrestore.cli.command import Commands, Process, add_image_command
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchrestore.cli.job import Job
+
+
+def register(commands: Commands) -> None:
+    summary = "remove a blurred reflection from one photograph"
+    single = add_image_command(commands, "reflection", summary, "window.jpg -o scene.png", _single)
+    single.add_argument(
+        "--method",
+        choices=("separate", "suppress", "li"),
+        default="separate",
+        help="separate (the default) harms least; suppress also takes sharper reflections",
+    )
+    single.add_argument("--keep", type=Path, metavar="MASK", help="white on the scene's own edges")
+    single.add_argument("--remove", type=Path, metavar="MASK", help="white on the reflection")
+
+    summary = "remove a reflection from the first of several views of a scene"
+    example = "a.jpg b.jpg c.jpg d.jpg -o scene.png"
+    views = add_image_command(commands, "reflection-views", summary, example, _views, stack=True)
+    for parser in (single, views):
+        parser.add_argument("--layers", action="store_true", help="also write NAME.reflection.png")
+
+    summary = "split a photograph into its reflectance and NAME.shading.png"
+    intrinsic = add_image_command(
+        commands, "intrinsic", summary, "toy.png -o paint.png", _intrinsic
+    )
+    intrinsic.add_argument(
+        "--method",
+        choices=("chromaticity", "retinex", "li"),
+        default="chromaticity",
+        help="default chromaticity",
+    )
+    intrinsic.add_argument(
+        "--linear", action="store_true", help="the files hold linear light, not sRGB"
+    )
+    for parser in (single, intrinsic):
+        parser.add_argument("--weight", type=float, help="strength; each method has its default")
+
+
+def _with_reflection(job: Job, scene: Tensor, photograph: Tensor) -> Tensor:
+    if job.args.layers:
+        tr.io.write_image(job.beside("reflection"), (photograph - scene).clamp(min=0))
+    return scene
+
+
+def _same_size(job: Job, path: Path, like: Tensor) -> Tensor:
+    image = job.read(path)
+    if image.shape[1:] != like.shape[1:]:
+        sizes = [f"{each.shape[2]}x{each.shape[1]}" for each in (image, like)]
+        raise ValueError(
+            f"{path} must be the same size as {job.source}: got {sizes[0]} and {sizes[1]}"
+        )
+    return image
+
+
+def _single(args: argparse.Namespace) -> Process:
+    from torchrestore.cli.job import tiled
+
+    options = {} if args.weight is None else {"weight": args.weight}
+    layer: tr.Layer
+    if args.method == "suppress":
+        layer = tr.SuppressReflection(**options)
+    else:
+        layer = tr.SeparateReflection(**options, method="li" if args.method == "li" else "gentle")
+    in_tiles = tiled(layer, args, 2048, overlap=160)
+
+    def process(job: Job) -> Tensor:
+        marks = [
+            sign * _same_size(job, path, job.image).mean(0, keepdim=True).clamp(0, 1)
+            for sign, path in ((1, args.keep), (-1, args.remove))
+            if path is not None
+        ]
+        mask = sum(marks) if marks else None
+        return _with_reflection(job, in_tiles(job.image, mask=mask), job.image)
+
+    return process
+
+
+def _views(args: argparse.Namespace) -> Process:
+    layer = tr.MultiViewReflection()
+
+    def process(job: Job) -> Tensor:
+        if len(job.sources) < 2:
+            raise ValueError("give at least 2 views; for one photograph use the reflection command")
+        views = job.image.new_empty(len(job.sources), *job.image.shape)
+        for view, path in zip(views, job.sources, strict=True):
+            image = _same_size(job, path, job.image)
+            if len(image) != len(view):
+                raise ValueError(f"{path}: the views must all be grey or all be colour")
+            view.copy_(image)
+        del image
+        return _with_reflection(job, layer(views), job.image)
+
+    return process
+
+
+def _intrinsic(args: argparse.Namespace) -> Process:
+    from kornia.color import linear_rgb_to_rgb, rgb_to_linear_rgb
+
+    layer = tr.IntrinsicImage(args.weight, method=args.method)
+
+    def encoded(image: Tensor) -> Tensor:
+        return image if args.linear else linear_rgb_to_rgb(image.expand(3, -1, -1))[: len(image)]
+
+    def process(job: Job) -> Tensor:
+        y = job.image
+        y = y if args.linear else rgb_to_linear_rgb(y.expand(3, -1, -1))[: len(y)]
+        reflectance, shading = layer.estimate(y)
+        # The shading has no upper bound, so its file shows it relative to its brightest part.
+        white = shading.flatten().kthvalue(1 + int(0.995 * (shading.numel() - 1))).values
+        tr.io.write_image(job.beside("shading"), encoded((shading / white).clamp(max=1)))
+        return encoded(reflectance)
+
+    return process

@@ -1,0 +1,163 @@
+"""Reflectance and shading."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_channels, check_choice
+from torchrestore.filters import box_filter, guided_filter, resize, shrink
+from torchrestore.layer import Layer, batched
+from torchrestore.operators import Gradient, solve_screened_poisson
+from torchrestore.tasks.separate.laplacian_splitting import as_mask
+from torchrestore.tasks.separate.smoothness import RelativeSmoothness
+from torchrestore.weights import Weight, WeightLike
+
+_LARGEST_SIDE = 1536  # beyond it edges are too many pixels wide for the thresholds
+_BLACK = 1 / 256
+_CHROMA_BLACK = 0.02  # darker pixels have no colour to trust
+_CHROMA_EDGE = 0.09
+_RETINEX_EDGE = 0.06
+_BRIGHTNESS_EDGE = 0.9
+_FIT_RADIUS = 3
+_UNBOUNDED = 1e4
+
+# The default weight and the settings of the separation.
+_METHODS: dict[str, tuple[float, dict[str, Any]]] = {
+    "chromaticity": (2.0, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
+    "retinex": (1e6, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
+    "li": (0.25, {"thresholds": (0.316, 0.079)}),
+}
+
+
+class Intrinsic(NamedTuple):
+    """Two factors whose product is the input."""
+
+    image: Tensor
+    """The reflectance, at most 1."""
+    shading: Tensor
+    """``(B, 1, H, W)``; per channel with ``method="li"``."""
+
+
+class IntrinsicImage(Layer):
+    """``log y = log reflectance + log shading`` by :class:`RelativeSmoothness` (Li 2015, §4.3.1).
+
+    ``y`` is in linear light. Gradients through the threshold are straight-through estimates.
+
+    Args:
+        weight: A number, one value per image, a map, or ``None`` for the method's own. More
+            leaves sharper detail in the shading.
+        method: ``"li"`` is the source's, which knows edges by their size alone. White light leaves
+            the chromaticity alone, so ``"chromaticity"`` first gives the reflectance whatever
+            brightness changes go with changes of colour. ``"retinex"`` is colour Retinex (Grosse
+            et al. 2009). A grey image is always treated as by ``"li"``.
+        learnable: Make the weight a positive parameter.
+
+    >>> y = torch.rand(3, 16, 16)
+    >>> reflectance, shading = IntrinsicImage().estimate(y)
+    >>> torch.allclose(reflectance * shading, y)
+    True
+    """
+
+    def __init__(
+        self, weight: WeightLike = None, *, method: str = "chromaticity", learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.method = check_choice(method, "method", _METHODS)
+        self.weight = Weight(weight, learnable=learnable)
+        self.separate = RelativeSmoothness(**_METHODS[method][1], offset="none", joint=True)
+        self.bounded = RelativeSmoothness(**_METHODS["li"][1])
+
+    def forward(self, y: Tensor, **options: Any) -> Tensor:
+        """The reflectance. The options are those of :meth:`estimate`."""
+        return self.estimate(y, **options).image
+
+    @batched("y", "shading")
+    def estimate(
+        self,
+        y: Tensor,
+        shading: Tensor | None = None,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+    ) -> Intrinsic:
+        """``mask`` is 1 or ``True`` on changes of reflectance, -1 on those of shading, else 0."""
+        shading = self.global_estimates(y, shading, weight=weight, mask=mask)["shading"]
+        return Intrinsic(y / shading, shading)
+
+    def global_estimates(
+        self,
+        y: Tensor,
+        shading: Tensor | None = None,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+    ) -> dict[str, Any]:
+        check_channels(y, (1, 3), "y")
+        if shading is not None:
+            return {"shading": shading}
+        method = "li" if y.shape[1] == 1 else self.method
+        level = self.weight(y, weight, lambda: y.new_tensor(_METHODS[method][0]))
+        white = y.amax((1, 2, 3), keepdim=True).clamp(min=1e-6)
+        scaled = (y / white).clamp(min=0)
+        small, mask = shrink(scaled, _LARGEST_SIDE), as_mask(mask, y)
+        size = small.shape[-2:]
+        level = level if level.shape[-2:] == (1, 1) else resize(level, size)
+        mask = None if mask is None else resize(mask, size).clamp(-1, 1)
+        if method == "li":
+            log = small.clamp(min=_BLACK).log()
+            light = self.bounded.estimate(
+                log, weight=level, mask=mask, lower=None, upper=0.0
+            ).smooth
+        else:
+            light = self._log_shading(small, level, mask)
+        if size != y.shape[-2:]:
+            light = guided_filter(light, _log_grey(scaled), 1, 1e-3)
+        brightest = y if method == "li" else y.amax(1, keepdim=True)
+        return {"shading": torch.maximum(white * light.exp(), brightest)}
+
+    def _log_shading(self, y: Tensor, weight: Tensor, mask: Tensor | None) -> Tensor:
+        gradient, log = Gradient(), _log_grey(y)
+        # Pure black is a cut-out background. Its outline says nothing about the light.
+        outline = gradient((y.amax(1, keepdim=True) > 0).to(y)).abs()
+        chroma = gradient(_chromaticity(y)) * (1 - outline)
+        if self.method == "retinex":
+            edges = (chroma.square().sum((1, 2)) > _RETINEX_EDGE**2).to(y)[:, None]
+        else:
+            change = box_filter(chroma.flatten(1, 2), 1).square().sum(1, keepdim=True)
+            edges = 1 - 1 / (1 + (change / _CHROMA_EDGE**2).square())
+            explained = _explained_by(chroma, gradient(log))
+            if mask is not None:
+                explained = explained * (1 + mask.clamp(max=0)).unsqueeze(2)
+            log = log - solve_screened_poisson(gradient.adjoint(explained), 0.0)
+        edges = torch.maximum(edges, outline.amax(2))
+        if mask is not None:
+            edges = (mask + (1 - mask.abs()) * edges).clamp(-1, 1)
+        light = self.separate.estimate(
+            log, weight=weight, mask=edges, lower=-_UNBOUNDED, upper=_UNBOUNDED
+        ).smooth
+        # The scale is free: let all but the palest thousandth of the reflectance stay below 1.
+        pale = ((y.amax(1, keepdim=True) + _BLACK).log() - light).flatten(1)
+        return light + pale.topk(1 + pale.shape[1] // 1000).values[:, -1, None, None, None]
+
+
+def _log_grey(y: Tensor) -> Tensor:
+    return (y.mean(1, keepdim=True) + _BLACK).log()
+
+
+def _chromaticity(y: Tensor) -> Tensor:
+    """Two orthonormal axes of log colour that a change of brightness leaves alone."""
+    red, green, blue = (y + _CHROMA_BLACK).log().unbind(1)
+    return torch.stack([(red - blue) / 2**0.5, (red + blue - 2 * green) / 6**0.5], 1)
+
+
+def _explained_by(chroma: Tensor, brightness: Tensor) -> Tensor:
+    """The local ridge regression of the brightness gradient on the two chromaticity gradients."""
+
+    def mean(product: Tensor) -> Tensor:
+        return box_filter(box_filter(product.sum(2), _FIT_RADIUS), _FIT_RADIUS).unsqueeze(2)
+
+    u, v = chroma.split(1, 1)
+    uu, vv, uv = mean(u * u) + 3e-4, mean(v * v) + 3e-4, mean(u * v)
+    ub, vb = mean(u * brightness), mean(v * brightness)
+    return ((vv * ub - uv * vb) * u + (uu * vb - uv * ub) * v) / (uu * vv - uv * uv)
