@@ -41,8 +41,9 @@ def once(function):
 def laplacian_race():
     """The WLS system (weight 1, α = 1.2, ε = 1e-4, on log(grey + 0.01)) of scikit-image's
     `astronaut` enlarged to 1024², in float64, to a relative residual of 1e-6, set-up included.
-    pyamg runs Ruge-Stüben with CG, once with its defaults and once with a second colouring pass
-    and one-way sweeps; the faster counts. Its aggregation solvers are slower on this system.
+    pyamg runs CG with Ruge-Stüben coarsening, a second colouring pass, θ = 0.5, direct
+    interpolation and one-way sweeps. That is over twice as fast here as its defaults or its
+    aggregation solvers. `solve` also has to read and check a sparse matrix.
     """
     import pyamg
 
@@ -51,21 +52,18 @@ def laplacian_race():
     peer, b = to_scipy(matrix), rhs.numpy()
     grid, general = seconds(lambda: solve_grid(*system), 3), seconds(lambda: solve(matrix, rhs), 3)
 
-    def amg(**options):
-        history = []
-        elapsed = once(
-            lambda: pyamg.ruge_stuben_solver(peer, **options).solve(
-                b, tol=1e-6, accel="cg", maxiter=200, residuals=history
-            )
-        )
-        return elapsed, len(history) - 1
+    def amg():
+        pyamg.ruge_stuben_solver(
+            peer,
+            strength=("classical", {"theta": 0.5}),
+            CF=("RS", {"second_pass": True}),
+            interpolation="direct",
+            presmoother=("gauss_seidel", {"sweep": "forward"}),
+            postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        ).solve(b, tol=1e-6, accel="cg", residuals=history)
 
-    tuned = amg(
-        CF=("RS", {"second_pass": True}),
-        presmoother=("gauss_seidel", {"sweep": "forward"}),
-        postsmoother=("gauss_seidel", {"sweep": "backward"}),
-    )
-    best, steps = min(amg(), tuned)
+    history = []
+    best, steps = once(amg), len(history) - 1
     direct = once(lambda: linalg.splu(peer.tocsc()).solve(b))
     for name, ours in (("`solve_grid`", grid), ("`solve`", general)):
         for rival, theirs, target in (("pyamg", best, 3), ("`splu`", direct, 5)):
@@ -100,7 +98,7 @@ def condition_number(solver, matrix, steps=30):
 def laplacian_condition():
     """The five-point Laplacian with free borders and no data term, as a sparse matrix through
     `HSC`. The condition number of the preconditioned system, outside its null space, comes from 30
-    Lanczos steps. Beside it is Table 7.1 of Krishnan 2013, whose cycle smooths once, not twice.
+    Lanczos steps. Beside it is Table 7.1 of Krishnan 2013, whose cycle has no pre-smoothing.
     """
     for side, published in zip(2 ** np.arange(5, 11), (1.2, 1.2, 1.3, 1.4, 1.5, 1.5), strict=True):
         ones = torch.ones(side, side, dtype=torch.float64)
@@ -117,10 +115,11 @@ def _prepare_grid(side):
 
 @benchmark("Growth of the Laplacian solve", timed=True)
 def laplacian_growth():
-    """`solve_grid` on the system of the Laplacian race at 1024² and 2048², each in a new process.
-    Memory is the peak of the whole process.
+    """`solve_grid` on the system of the Laplacian race at 1024² and 2048². Memory is the peak of
+    a whole new process.
     """
-    (small, _, _), (large, _, peak) = isolated(_prepare_grid, 1024), isolated(_prepare_grid, 2048)
+    small, large = (seconds(_prepare_grid(side), 3, warm_up=False) for side in (1024, 2048))
+    peak = isolated(_prepare_grid, 2048)[2]
     result = f"{large / small:.1f}x ({large:.1f} s)"
     yield Row("Time, 4 megapixels over 1", result, f"{small:.2f} s", "at most 5x")
     yield Row("Memory, 4 megapixels", f"{peak:.2f} GB", target="under 3 GB")

@@ -14,6 +14,8 @@ UNMARKED, FINE, COARSE = 0, 1, 2
 # Searching a hub for triangles, or eliminating it, would cost the square of its degree.
 _MAX_SEARCHED = 192
 _MAX_ELIMINATED = 16
+# At this degree, a cut that frees no neighbour costs more than the fill it saves.
+_SPARSE_ENOUGH = 4
 
 
 @kernel
@@ -88,7 +90,9 @@ def sparsify_and_colour(
         for rank in range(count):
             j, cut = other[order[rank]], edge[order[rank]]
             regular = preset[i] != UNMARKED and preset[j] != UNMARKED
-            if (regular and colour[j] == COARSE) or offset[j + 1] - offset[j] > _MAX_SEARCHED:
+            if colour[j] == COARSE and (regular or left <= _SPARSE_ENOUGH):
+                continue
+            if offset[j + 1] - offset[j] > _MAX_SEARCHED:
                 continue
             value = weight[cut]
             floor = 0.0 if regular else value * (1 - 1e-9)

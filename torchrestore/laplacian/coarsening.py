@@ -34,6 +34,7 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
 
     levels: list[Level] = []
     most_edges = _MAX_GROWTH * len(rows.weight)
+    five_point = width is not None and len(rows.weight) < 2 * len(excess)
     lattice = None
     while True:
         size = len(excess)
@@ -57,7 +58,9 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
         sums = np.empty(len(fine))
         fill = setup.link_fine(*neighbours, weight, fine, number, start, parent, strength, sums)
         links = Links(fine, coarse, start, parent[: start[-1]], strength[: start[-1]])
-        level, excess = make_level(Shape(rows, degree, links, sums), excess)
+        # Sweeps once per octave do nearly as well on a grid, and its first levels cost the most.
+        smoothed = not (five_point and len(levels) in (0, 2))
+        level, excess = make_level(Shape(rows, degree, links, sums, smoothed), excess)
         levels.append(level)
 
         start, earlier, merged = _empty_rows(len(coarse), len(weight) - len(links.parent) + fill)

@@ -44,6 +44,7 @@ class Shape(NamedTuple):
     degree: Array
     links: Links | None = None
     link_degree: Array | None = None
+    smoothed: bool = True
 
 
 class Level(NamedTuple):
@@ -102,11 +103,15 @@ class Cycle:
             loops.substitute(factors, pivots, rhs, x)
             return
         coarse_rhs, coarse_x = self.below[depth]
-        loops.sweep_forward(*shape.rows, inverse, rhs, x, self.work)
-        loops.restrict(*shape.links, pivots, self.work, x, coarse_rhs)
+        if shape.smoothed:
+            loops.sweep_forward(*shape.rows, inverse, rhs, x, self.work)
+        else:
+            x.fill(0)
+        loops.restrict(*shape.links, pivots, self.work if shape.smoothed else rhs, x, coarse_rhs)
         self(coarse_rhs, coarse_x, depth + 1)
         loops.prolong(*shape.links, pivots, coarse_x, x)
-        loops.sweep_backward(*shape.rows, inverse, rhs, x, self.work)
+        if shape.smoothed:
+            loops.sweep_backward(*shape.rows, inverse, rhs, x, self.work)
 
     def projected(self, rhs: Array, x: Array, null: "NullSpace | None") -> None:
         """The cycle outside the null space, which is removed from ``rhs`` in place."""
