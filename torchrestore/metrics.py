@@ -35,11 +35,11 @@ def ssim(image: Tensor, truth: Tensor) -> Tensor:
 
     _check_pair(image, truth)
     check_min_size(image, 11, "SSIM")
-    scores = structural_similarity_index_measure(
-        image.clamp(0, 1), truth, data_range=1.0, reduction="none"
+    _, scores = structural_similarity_index_measure(
+        image.clamp(0, 1), truth, data_range=1.0, return_full_image=True
     )
-    assert isinstance(scores, Tensor)
-    return scores.reshape(-1)
+    # Published figures count only the windows that lie wholly inside the image.
+    return scores[..., 5:-5, 5:-5].mean((1, 2, 3))
 
 
 @batched("image", "first", "second")

@@ -77,7 +77,7 @@ class NIRDehaze(Layer):
         x, nir = remove_haze(rgb, **found), nir.mean(1, keepdim=True)
         level = self.smooth.weight(x, weight)
         if self.selective:
-            level = level * (1 - _contrast_ratio(x, nir, _SELECTION_RADIUS)).square()
+            level = level * (1 - _contrast_ratio(x, nir, _SELECTION_RADIUS).nan_to_num()).square()
         x = nir + self.smooth(x - nir, weight=level)
         return Dehazed(brighten_shadows(x.clamp(0, 1), self.gamma), **found)
 

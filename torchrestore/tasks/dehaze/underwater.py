@@ -25,7 +25,7 @@ _MIDDLE_GREY = 0.45
 
 
 class UnderwaterDehaze(Layer):
-    """The haze model with ``transmission = exp(-attenuation · depth)`` per channel (Cho 2020, ch. 4).
+    """Haze with ``transmission = exp(-attenuation · depth)`` per channel (Cho 2020, ch. 4).
 
     A quad-tree finds the background light, which is the ``airlight`` and gives the attenuations.
     Depth comes from the ellipsoid prior on green and blue and from the lack of red, in SLIC

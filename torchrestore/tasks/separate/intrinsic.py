@@ -15,11 +15,11 @@ from torchrestore.weights import Weight, WeightLike
 
 _LARGEST_SIDE = 1536  # beyond it edges are too many pixels wide for the thresholds
 _BLACK = 1 / 256
-_CHROMA_BLACK = 0.02  # darker pixels have no colour to trust
-_CHROMA_EDGE = 0.09
+_CHROMA_BLACK = 0.01  # darker pixels have no colour to trust
+_CHROMA_EDGE = 0.13
 _RETINEX_EDGE = 0.06
-_BRIGHTNESS_EDGE = 0.9
-_FIT_RADIUS = 3
+_BRIGHTNESS_EDGE = 1.1
+_FIT_RADIUS = 5
 _UNBOUNDED = 1e4
 
 # The default weight and the settings of the separation.

@@ -83,6 +83,7 @@ def offset_into_bounds(x: Tensor, lower: Tensor, upper: Tensor, axes: tuple[int,
     offset = torch.zeros_like(low.sum(axes, keepdim=True))
     for _ in range(8):  # Newton's method on a convex, piecewise quadratic cost
         excess = offset - torch.clamp(offset, low, high)
-        outside = (excess != 0).sum(axes, keepdim=True).clamp(min=1)
-        offset = offset - excess.sum(axes, keepdim=True) / outside
+        outside = excess != 0  # a pixel right on its bound must not add to the gradient
+        count = outside.sum(axes, keepdim=True).clamp(min=1)
+        offset = offset - (excess * outside).sum(axes, keepdim=True) / count
     return offset

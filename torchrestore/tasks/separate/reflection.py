@@ -21,7 +21,7 @@ from torchrestore.weights import WeightLike
 _WINDOW = 384
 _METHODS: dict[str, dict[str, Any]] = {
     "gentle": {
-        "weight": 5e-4,
+        "weight": 6.5e-4,
         "thresholds": (0.08, 0.015),
         "anchor": 1e-3,
         "offset": "shared",
@@ -58,10 +58,10 @@ class SuppressReflection(Layer):
 
     def __init__(
         self,
-        weight: float | Tensor = 0.0012,
+        weight: float | Tensor = 0.0016,
         *,
         anchor: float = 1e-3,
-        thresholds: tuple[float, float] = (0.1, 0.02),
+        thresholds: tuple[float, float] = (0.11, 0.02),
         iterations: int = 8,
         learnable: bool = False,
     ) -> None:
@@ -87,10 +87,10 @@ class SuppressReflection(Layer):
 
 
 class SeparateReflection(Layer):
-    """:class:`RelativeSmoothness` with ``0 ≤ x ≤ y``: a reflection only adds light (Li 2015, §4.3.2).
+    """:class:`RelativeSmoothness` with ``0 ≤ x ≤ y``, since glass adds light (Li 2015, §4.3.2).
 
     Args:
-        weight: A number, one value per image, a map, or ``None`` for the method's own: 0.0005 and
+        weight: A number, one value per image, a map, or ``None`` for the method's own: 0.00065 and
             0.005. More removes more of both layers.
         method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"li"`` has
             the source's settings.

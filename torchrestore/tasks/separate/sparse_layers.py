@@ -33,7 +33,7 @@ def _inverse(residual: Tensor) -> Tensor:
 
 
 def _second_order(field: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights and weighted targets on a gradient field that majorise ``cost · |second difference|``.
+    """Weights and weighted targets for gradients that majorise ``cost · |second difference|``.
 
     ``(a - b)²`` is at most ``2 (a - m)² + 2 (b - m)²`` about any m, with equality at their mean,
     and that form fits a four-neighbour system.

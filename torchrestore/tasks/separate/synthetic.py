@@ -30,7 +30,7 @@ def kept_and_leaked(result: Tensor, scene: Tensor, reflection: Tensor) -> tuple[
 
 
 def five_views(scene: Tensor, reflection: Tensor) -> Tensor:
-    """``(5, C, H, W)``: the scene moves up to twice as far at its centre, the reflection rigidly."""
+    """``(5, C, H, W)``: the scene moves twice as far at its centre, the reflection rigidly."""
     rows, columns = (torch.linspace(-1, 1, n) for n in scene.shape[-2:])
     nearness = 1 + torch.exp(-4 * (rows[:, None].square() + columns.square()))
     near, far = (torch.tensor(s)[..., None, None] for s in (_SCENE_STEPS, _REFLECTION_STEPS))
