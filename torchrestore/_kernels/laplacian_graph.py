@@ -45,7 +45,7 @@ def label_components(start: Array, earlier: Array, label: Array) -> int:
     for i in range(len(label)):
         label[i] = root = i
         for e in range(start[i], start[i + 1]):
-            j = np.int64(earlier[e])
+            j = label[earlier[e]]
             while label[j] != j:
                 label[j] = label[label[j]]
                 j = label[j]

@@ -105,8 +105,8 @@ class Hierarchy:
         """One cycle, a symmetric estimate of ``L⁻¹ rhs`` for your own iteration. No gradient."""
         sides = _array(self._sides(rhs)).copy()
         cycle, x = Cycle(self._levels), np.empty(sides.shape)
-        for side, each in zip(sides, x, strict=True):
-            cycle.projected(side, each, self._null)
+        for k in range(len(sides)):
+            cycle.projected(sides[k], x[k], self._null)
         return torch.from_numpy(x).T.reshape(rhs.shape).to(rhs)
 
     @not_compiled
