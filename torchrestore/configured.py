@@ -16,24 +16,25 @@ class Configured(nn.Module):
         module.__dict__["_arguments"] = (args, kwargs)
         return module
 
-    def settings(self) -> dict[str, Any]:
-        """The constructor's arguments by name, defaults included."""
-        args, kwargs = self._arguments
-        signature = inspect.signature(type(self).__init__)
-        bound = signature.bind(self, *args, **kwargs)
-        bound.apply_defaults()
-        named: dict[str, Any] = {}
-        for name, value in list(bound.arguments.items())[1:]:
-            kind = signature.parameters[name].kind
-            if kind is inspect.Parameter.VAR_KEYWORD:
-                named.update(value)
-            elif kind is not inspect.Parameter.VAR_POSITIONAL:
-                named[name] = value
-        return named
-
     def hold(self, name: str, tensor: Tensor | None) -> None:
         """Keep a caller's tensor so that it follows ``.to()`` and gradients still reach it."""
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:
             self.register_buffer(name, tensor)
+
+
+def settings_of(module: nn.Module) -> dict[str, Any]:
+    """The arguments that ``module`` was built with, by name and with the defaults filled in."""
+    args, kwargs = vars(module)["_arguments"]
+    signature = inspect.signature(type(module).__init__)
+    bound = signature.bind(module, *args, **kwargs)
+    bound.apply_defaults()
+    named: dict[str, Any] = {}
+    for name, value in list(bound.arguments.items())[1:]:
+        kind = signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named.update(value)
+        elif kind is not inspect.Parameter.VAR_POSITIONAL:
+            named[name] = value
+    return named

@@ -9,6 +9,9 @@ from torchrestore.layer import batched
 from torchrestore.operators.spectral import dct_matrix
 from torchrestore.reductions import safe_sqrt
 
+MIN_BLUR_NOISE = 0.002
+"""Compression hides a photograph's noise, but not the errors that deconvolution amplifies."""
+
 _MAX_BLOCKS = 16384  # per channel: more would cost time and add no accuracy
 
 

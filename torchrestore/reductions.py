@@ -1,5 +1,7 @@
 """Sums and norms per image, with finite gradients at zero."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -26,3 +28,8 @@ def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or 0 where the non-negative denominator vanishes."""
     vanishes = denominator <= TINY
     return torch.where(vanishes, 0.0, numerator / torch.where(vanishes, 1.0, denominator))
+
+
+def total(tensors: Sequence[Tensor]) -> Tensor:
+    """The sum of one or more tensors, without the pass that adding to 0 would cost."""
+    return sum(tensors[1:], tensors[0])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -44,48 +45,56 @@ class Tiled(Layer):
         check_image(y, "y")
         if y.ndim == 3:
             return self.forward(y[None], *args, **kwargs)[0]
-        size = y.shape[-2:]
-        if max(size) <= self.tile:
-            return self.layer(y, *args, **kwargs)
-        precise = y.to(torch.promote_types(y.dtype, torch.float32))
-        if hasattr(self.layer, "global_estimates"):
-            estimate: Any = self.layer.global_estimates
+        estimate: Any = getattr(self.layer, "global_estimates", None)
+        if estimate is not None and max(y.shape[-2:]) > self.tile:
+            precise = y.to(torch.promote_types(y.dtype, torch.float32))
             kwargs = kwargs | estimate(precise, *args, **kwargs)
-        result = None
-        spans = [self._spans(length, precise) for length in size]
-        for (rows, down), (columns, across) in itertools.product(*spans):
-            window = (..., rows, columns)
-            options = {name: _cut(value, size, window) for name, value in kwargs.items()}
-            part = self.layer(y[window], *_cut(args, size, window), **options)
-            if part.shape[-2:] != y[window].shape[-2:] or not part.is_floating_point():
-                name = type(self.layer).__name__
-                raise ValueError(
-                    f"{name} cannot be tiled: it must return an image of the same size"
-                )
-            if result is None:
-                result = precise.new_zeros(*part.shape[:-2], *size)
-            result[window] += part * (down[:, None] * across)
-        assert result is not None
-        return result.to(y.dtype)
 
-    def _spans(self, length: int, like: Tensor) -> list[tuple[slice, Tensor]]:
-        """Evenly sized tiles along one axis, with blending weights that sum to 1."""
-        if length <= self.tile:
-            return [(slice(0, length), like.new_ones(length))]
-        longest = self.tile - self.overlap
-        grid = _GRID if longest >= _GRID else 1
-        count = math.ceil((length - self.overlap) / (longest // grid * grid))
-        stride = math.ceil((length - self.overlap) / count / grid) * grid
-        spans, total = [], like.new_zeros(length)
-        for start in range(0, length - self.overlap, stride):
-            stop = min(start + stride + self.overlap, length)
-            index = torch.arange(start, stop, device=like.device).to(like) + 0.5
-            first, last = start if start else -math.inf, stop if stop < length else math.inf
-            depth = torch.minimum(index - first, last - index)
-            ramp = (2 * depth / max(self.overlap, 1) - 0.5).clamp(0, 1)
-            total[start:stop] += ramp
-            spans.append((slice(start, stop), ramp))
-        return [(span, ramp / total[span]) for span, ramp in spans]
+        def run(part: Tensor, positional: tuple[Any, ...], named: dict[str, Any]) -> Tensor:
+            return self.layer(part, *positional, **named)
+
+        return in_tiles(run, y, args, kwargs, tile=self.tile, overlap=self.overlap)
+
+
+def in_tiles(
+    function: Callable[..., Tensor], y: Tensor, *args: Any, tile: int, overlap: int = 64
+) -> Tensor:
+    """``function(y, *args)`` for a batch ``y``, tile by tile; see :class:`Tiled`."""
+    size = y.shape[-2:]
+    if max(size) <= tile:
+        return function(y, *args)
+    like = y.new_zeros((), dtype=torch.promote_types(y.dtype, torch.float32))
+    result = None
+    spans = [_spans(length, tile, overlap, like) for length in size]
+    for (rows, down), (columns, across) in itertools.product(*spans):
+        window = (..., rows, columns)
+        part = function(y[window], *_cut(args, size, window))
+        if part.shape[-2:] != y[window].shape[-2:] or not part.is_floating_point():
+            raise ValueError("a layer can be tiled only if it returns an image of its input's size")
+        if result is None:
+            result = like.new_zeros(*part.shape[:-2], *size)
+        result[window] += part * (down[:, None] * across)
+    assert result is not None
+    return result.to(y.dtype)
+
+
+def _spans(length: int, tile: int, overlap: int, like: Tensor) -> list[tuple[slice, Tensor]]:
+    """Evenly sized tiles along one axis, with blending weights that sum to 1."""
+    if length <= tile:
+        return [(slice(0, length), like.new_ones(length))]
+    grid = _GRID if tile - overlap >= _GRID else 1
+    count = math.ceil((length - overlap) / ((tile - overlap) // grid * grid))
+    stride = math.ceil((length - overlap) / count / grid) * grid
+    spans, total = [], like.new_zeros(length)
+    for start in range(0, length - overlap, stride):
+        stop = min(start + stride + overlap, length)
+        index = torch.arange(start, stop, device=like.device).to(like) + 0.5
+        first, last = start if start else -math.inf, stop if stop < length else math.inf
+        depth = torch.minimum(index - first, last - index)
+        ramp = (2 * depth / overlap - 0.5).clamp(0, 1) if overlap else torch.ones_like(depth)
+        total[start:stop] += ramp
+        spans.append((slice(start, stop), ramp))
+    return [(span, ramp / total[span]) for span, ramp in spans]
 
 
 def _cut(value: Any, size: torch.Size, window: tuple[Any, ...]) -> Any:
@@ -93,4 +102,6 @@ def _cut(value: Any, size: torch.Size, window: tuple[Any, ...]) -> Any:
         return value[window]
     if type(value) in (list, tuple):
         return type(value)(_cut(item, size, window) for item in value)
+    if isinstance(value, dict):
+        return {name: _cut(item, size, window) for name, item in value.items()}
     return value

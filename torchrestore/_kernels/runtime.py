@@ -1,5 +1,8 @@
 """Compiling kernels and running them on several threads."""
 
+import ctypes
+import functools
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +18,7 @@ Array = np.ndarray[Any, Any]
 _MATH = frozenset({"contract", "reassoc", "nsz"})
 
 # Below this many values per thread, starting it costs more than it saves.
-_MIN_WORK = 200_000
+_MIN_WORK = 100_000
 
 
 def _compile(function: Callable[..., Any], math: frozenset[str], **options: Any) -> Any:
@@ -57,27 +60,58 @@ def row_bands(rows: int, work: int) -> list[tuple[int, int]]:
     return [(rows * i // count, rows * (i + 1) // count) for i in range(count)]
 
 
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
+
+
+@functools.cache
+def _torch_team() -> Any:
+    """The entry to torch's own OpenMP threads, or ``None`` where there is none."""
+    try:
+        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    start.argtypes, start.restype = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
 def run_parallel(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Make each call on a thread of its own.
+    """Make the calls at the same time, and wait for them.
 
-    The threads are new each time: a pool, like numba's OpenMP, would not survive a fork.
+    torch's threads spin for a while after each operation, so threads of our own would compete with
+    them for the cores. We borrow them instead, except after a fork, which no pool survives.
     """
-    errors: list[BaseException] = []
+    if len(calls) == 1:
+        function(*calls[0])
+        return
+    waiting, errors = list(calls), []
 
-    def run(arguments: tuple[Any, ...]) -> None:
+    def work(_: Any = None) -> None:
         try:
-            function(*arguments)
+            while arguments := _take(waiting):
+                function(*arguments)
         except BaseException as error:
             errors.append(error)
 
-    threads = [threading.Thread(target=run, args=(arguments,)) for arguments in calls[1:]]
-    for thread in threads:
-        thread.start()
-    run(calls[0])
-    for thread in threads:
-        thread.join()
+    team = _torch_team() if os.getpid() == _FIRST_PROCESS else None
+    if team is not None:
+        team(_Task(work), None, torch.get_num_threads(), 0)
+    else:
+        threads = [threading.Thread(target=work) for _ in calls[1:]]
+        for thread in threads:
+            thread.start()
+        work()
+        for thread in threads:
+            thread.join()
     if errors:
         raise errors[0]
+
+
+def _take(waiting: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
 
 
 def over_rows(function: Callable[..., Any], rows: int, work: int, *arguments: Any) -> None:

@@ -25,8 +25,26 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _split_overrides(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Set a recipe's options, such as ``--trainer.devices 2``, apart for LightningCLI."""
+    words: list[str] = []
+    overrides: list[str] = []
+    remaining = iter(argv)
+    for word in remaining:
+        if word.startswith(("--trainer.", "--model.", "--data.", "--seed_everything")):
+            overrides += [word] if "=" in word else [word, next(remaining, "")]
+        else:
+            words.append(word)
+    return words, overrides
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    parser = build_parser()
+    words, overrides = _split_overrides(sys.argv[1:] if argv is None else argv)
+    args = parser.parse_args(words)
+    if overrides and not hasattr(args, "overrides"):
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    args.overrides = overrides
     try:
         return args.run(args) or 0
     except USER_ERRORS as error:

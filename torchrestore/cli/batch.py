@@ -38,8 +38,7 @@ def run_batch(
         try:
             _run(job, process)
         except (*USER_ERRORS, torch.OutOfMemoryError) as error:
-            cause = describe(error)
-            failures.append(cause if str(job.source) in cause else f"{job.source}: {cause}")
+            failures.append(describe(error, job.source))
     for failure in failures:
         print(f"torchrestore: {failure}", file=sys.stderr)
     if not args.quiet and to_folder:

@@ -1,16 +1,24 @@
 """Finite differences. A difference that would reach outside the image is 0."""
 
 import math
+from types import ModuleType
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore import _kernels
 from torchrestore.checks import check_choice
 from torchrestore.operators.base import Operator
 from torchrestore.operators.spectral import Basis
 
 _ROOT_HALF = math.sqrt(0.5)
+
+
+def _fused() -> ModuleType:
+    from torchrestore._kernels import differences
+
+    return differences
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -57,12 +65,16 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         if self.periodic:
             return torch.stack([x.roll(-1, -1) - x, x.roll(-1, -2) - x], -3)
+        if x.ndim == 4 and _kernels.usable(x):
+            return _fused().derivative(x, 2)
         return torch.stack([difference(x, -1), difference(x, -2)], -3)
 
     def adjoint(self, y: Tensor) -> Tensor:
         across, down = y.unbind(-3)
         if self.periodic:
             return across.roll(1, -1) - across + down.roll(1, -2) - down
+        if y.ndim == 5 and _kernels.usable(y):
+            return _fused().derivative_adjoint(y)
         return difference_adjoint(across, -1) + difference_adjoint(down, -2)
 
     def spectrum(self, basis: Basis) -> Tensor:
@@ -123,9 +135,13 @@ class Hessian(Operator):
         self.first, self.second = Gradient(), SymmetricGradient()
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.ndim == 4 and _kernels.usable(x):
+            return _fused().derivative(x, 3)
         return self.second(self.first(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim == 5 and y.shape[2] == 3 and _kernels.usable(y):
+            return _fused().derivative_adjoint(y)
         return self.first.adjoint(self.second.adjoint(y))
 
     def spectrum(self, basis: Basis) -> Tensor:

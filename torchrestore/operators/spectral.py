@@ -137,6 +137,14 @@ def solve_screened_poisson(
 
     Both weights are constant over an image. With ``data_weight`` 0 the result has zero mean.
     """
+    weights = [
+        torch.as_tensor(w, dtype=rhs.dtype, device=rhs.device) for w in (data_weight, smoothness)
+    ]
+    per_image = all([w.numel() == 1 or w.shape == (len(rhs), 1, 1, 1) for w in weights])
+    if rhs.ndim == 4 and per_image and _kernels.usable(rhs, *weights) and weights[0].min() > 0:
+        from torchrestore._kernels.tridiagonal import screened_poisson
+
+        return screened_poisson(rhs, *[w.flatten().expand(len(rhs)) for w in weights])
     basis = Basis.cosine(rhs)
     diagonal = data_weight + smoothness * basis.laplacian()
     return basis.filter(rhs, safe_divide(torch.ones_like(diagonal), diagonal))

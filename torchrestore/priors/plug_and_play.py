@@ -41,9 +41,10 @@ class PlugAndPlay(Prior):
 
     def _denoise(self, v: Tensor, sigma: Tensor) -> Tensor:
         if not self.takes_sigma:
-            return self.denoiser(v)
+            return self.denoiser(v).to(v.dtype)
         uniform = sigma.shape[1:] == (1, 1, 1)
-        return self.denoiser(v, sigma=sigma.flatten().expand(len(v)) if uniform else sigma)
+        level = sigma.flatten().expand(len(v)) if uniform else sigma
+        return self.denoiser(v, sigma=level).to(v.dtype)
 
     def energy(self, v: Tensor, weight: Tensor) -> Tensor:
         moved = v - self._denoise(v, v.new_full((1, 1, 1, 1), 0.05))

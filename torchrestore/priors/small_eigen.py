@@ -5,6 +5,8 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchrestore.reductions import total
+
 
 @torch.library.custom_op("torchrestore::small_eigen", mutates_args=())
 def small_eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,7 +49,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
         a.unsqueeze(2) * b.unsqueeze(1)
         for a, b in zip(left.unbind(2), right.unbind(1), strict=True)
     ]
-    return sum(terms[1:], terms[0])
+    return total(terms)
 
 
 def gram(v: Tensor) -> Tensor:

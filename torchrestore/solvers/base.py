@@ -128,15 +128,9 @@ class Solver(Layer):
         size = image_sum(self.image(plan, after).square())
         return safe_divide(torch.stack(changes).sum(0), size).sqrt() / steps
 
-    def momentum(self, plan: Any, k: int) -> float:
-        """The extrapolation after step ``k``."""
-        return 0.0
-
-    def adjoint(self, plan: Any, fixed_point: State, counts: Tensor, gradients: State) -> State:
-        """The linear solve of the implicit backward pass."""
-        step = functools.partial(self.step, plan, k=0)
-        momentum = functools.partial(self.momentum, plan)
-        return implicit.solve_adjoint(step, fixed_point, gradients, counts, momentum)
+    def stationary(self, plan: Any) -> tuple[implicit.Step, implicit.Momentum]:
+        """A step whose fixed point is the optimum, and the extrapolation that it tolerates."""
+        return functools.partial(self.step, plan, k=self.iterations - 1), lambda k: 0.0
 
     def weight_at(self, term: Term, index: int, k: int) -> Tensor:
         """The weight of prior ``index`` in step ``k``."""
@@ -148,7 +142,8 @@ class Solver(Layer):
         """Restore ``y``. The options are those of :meth:`estimate`."""
         return self.estimate(y, operator, **options).image
 
-    @batched("y", "start")
+    # The steps use no operation that autocast narrows, so it is left on for plugged-in networks.
+    @batched("y", "start", autocast=True)
     def estimate(
         self,
         y: Tensor,
@@ -175,8 +170,7 @@ class Solver(Layer):
         if self.backward == "implicit" and torch.is_grad_enabled() and can_read_values():
             with torch.no_grad():
                 state, counts = self._iterate(problem, plan, objectives)
-            adjoint = functools.partial(self.adjoint, plan, state, counts)
-            state = implicit.attach(functools.partial(self.step, plan, k=0), state, adjoint)
+            state = implicit.attach(*self.stationary(plan), state, counts)
         else:
             state, counts = self._iterate(problem, plan, objectives)
         latent = self.image(plan, state)
@@ -260,7 +254,8 @@ class Solver(Layer):
         for first in range(0, self.iterations, stride):
             last = min(first + stride, self.iterations)
             if recompute:
-                new = checkpoint(self.advance, plan, state, first, last, use_reentrant=False)
+                segment = functools.partial(self.advance, plan, first=first, last=last)
+                new = checkpoint(segment, state, use_reentrant=False)
             else:
                 new = self.advance(plan, state, first, last)
             everyone = self.tol is None or (can_read_values() and bool(active.all()))

@@ -1,5 +1,6 @@
 """FISTA, with the prox of analysis priors found on the dual."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torchrestore.priors import NormPrior, Prior
 from torchrestore.reductions import image_sum, per_image, safe_divide
 from torchrestore.solvers import fused_dual
 from torchrestore.solvers.base import Solver
-from torchrestore.solvers.implicit import State
+from torchrestore.solvers.implicit import Momentum, State, Step
 from torchrestore.solvers.problem import Problem, Term, is_uniform
 
 _GREED = 1.3  # with any momentum, steps are stable up to 4/3 of the textbook length
@@ -54,7 +55,7 @@ class FISTA(Solver):
         backward: str = "unrolled",
         tol: float | None = None,
         per_iteration: bool = False,
-        inner_iterations: int = 5,
+        inner_iterations: int = 10,
     ) -> None:
         super().__init__(
             priors,
@@ -94,7 +95,12 @@ class FISTA(Solver):
         if plan.dual_only:
             # Chambolle and Dossal's k / (k + a), without its slow start: a third fewer steps.
             return max(0.86, k / (k + 8)) if k else 0.0
-        return min(k / (k + 4), 0.95)  # an inexact prox needs it bounded away from 1
+        return min(k / (k + 4), 0.85)  # more would amplify the errors of an inexact prox
+
+    def stationary(self, plan: Plan) -> tuple[Step, Momentum]:
+        if not plan.dual_only:
+            return super().stationary(plan)
+        return functools.partial(self.step, plan, k=0), functools.partial(self.momentum, plan)
 
     def init(self, plan: Plan) -> State:
         x = plan.problem.start

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchrestore import _kernels
@@ -67,12 +66,12 @@ def advance(
     momenta: list[float],
 ) -> State:
     """The same as ``FISTA._dual_steps``."""
-    from torchrestore._kernels import structure_tensor, tv_dual
+    from torchrestore._kernels import runtime, structure_tensor, tv_dual
 
     if _is_tv(terms[0]):
         radius, grouping = _rows(radii[0], y), _grouping(terms[0], y)
         return tv_dual.advance(y, state[0], state[1], radius, float(steps[0]), momenta, *grouping)
-    state = tuple(tensor.clone(memory_format=torch.contiguous_format) for tensor in state)
+    state = tuple(runtime.empty(tensor).copy_(tensor) for tensor in state)
     duals, ahead = state[: len(terms)], state[len(terms) :]
     for momentum in momenta:
         x = primal(terms, y, ahead)

@@ -1,5 +1,6 @@
 """Gradients of a fixed point, with memory that does not grow with the iteration count."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,20 +13,22 @@ from torchrestore.reductions import per_image
 
 State = tuple[Tensor, ...]
 Step = Callable[[State], State]
-Adjoint = Callable[[State], State]
+Momentum = Callable[[int], float]
 
 
-def attach(step: Step, fixed_point: State, adjoint: Adjoint) -> State:
+def attach(step: Step, momentum: Momentum, fixed_point: State, counts: Tensor) -> State:
     """Return ``fixed_point`` with the gradient that ``state = step(state)`` implies.
 
-    ``adjoint`` solves ``λ = g + Jᵀλ`` for the Jacobian J of ``step``. Only one step is recorded.
+    Only one step is recorded. The backward pass solves ``λ = g + Jᵀλ`` for its Jacobian J, with as
+    many iterations for each image as ``counts`` says that the forward pass took.
     """
+    adjoint = functools.partial(_solve_adjoint, step, momentum, fixed_point, counts)
     return _Attach.apply(adjoint, fixed_point, *step(fixed_point))
 
 
 class _Attach(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, adjoint: Adjoint, fixed_point: State, *stepped: Tensor) -> State:
+    def forward(ctx: Any, adjoint: Step, fixed_point: State, *stepped: Tensor) -> State:
         ctx.adjoint = adjoint
         return tuple(tensor.detach() for tensor in fixed_point)
 
@@ -36,14 +39,9 @@ class _Attach(torch.autograd.Function):
             return None, None, *ctx.adjoint(gradients)
 
 
-def solve_adjoint(
-    step: Step,
-    fixed_point: State,
-    gradients: State,
-    counts: Tensor,
-    momentum: Callable[[int], float],
+def _solve_adjoint(
+    step: Step, momentum: Momentum, fixed_point: State, counts: Tensor, gradients: State
 ) -> State:
-    """Iterate ``λ = g + Jᵀλ``, for each image as often as its forward pass iterated."""
     with torch.enable_grad():
         point = tuple(tensor.detach().requires_grad_() for tensor in fixed_point)
         stepped = step(point)

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
+from torchrestore.operators.base import Map
 from torchrestore.priors import Prior
-from torchrestore.reductions import per_image
+from torchrestore.reductions import per_image, total
 from torchrestore.solvers import fused_splitting
 from torchrestore.solvers.base import Solver
 from torchrestore.solvers.implicit import State
@@ -30,8 +31,8 @@ class Plan(NamedTuple):
     split: int
     """How many terms have a variable of their own. A quadratic data term may need none."""
     x_step: XStep
-    gain: Tensor | None
-    """The x-step's spectrum, if it is the same in every step."""
+    solve: Map | None
+    """The x-step, if it is the same in every step."""
 
 
 class Splitting(Solver):
@@ -99,8 +100,8 @@ class Splitting(Solver):
         else:
             split, data_penalty = len(terms), self._data_penalty(data, penalties)
         penalties.append(data_penalty)
-        gain = x_step.gain(penalties) if self.constant else None
-        return Plan(x, terms, penalties, split, x_step, gain)
+        solve = x_step.solver(penalties) if self.constant else None
+        return Plan(x, terms, penalties, split, x_step, solve)
 
     def _automatic_penalty(self, term: Term, x: Tensor) -> Tensor:
         prior = term.function
@@ -116,7 +117,7 @@ class Splitting(Solver):
             return scale / self.threshold
         # Between the priors' penalties and the data's own curvature. Pixels that nothing observes
         # move at a speed set by the first ratio, the others by the second.
-        between = (scale * sum(penalties[1:], penalties[0])).sqrt()
+        between = (scale * total(penalties)).sqrt()
         return between if data.function.convex else torch.maximum(between, scale / 2)
 
     def init(self, plan: Plan) -> State:
@@ -144,7 +145,7 @@ class Splitting(Solver):
         pulls, carried = [], []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
-                pulls.append(scaled_adjoint(term, -term.field(x), penalties[i]))
+                pulls.append(scaled_adjoint(term, term.field(x), -penalties[i]))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
             carry = state[i + 1] if self.multipliers else None
@@ -154,8 +155,8 @@ class Splitting(Solver):
             pull, carry = split(term, x, carry, level, penalties[i], rescale, self.relaxation)
             pulls.append(pull)
             carried += [] if carry is None else [carry]
-        gain = plan.x_step.gain(penalties) if plan.gain is None else plan.gain
-        return x + plan.x_step.solve(sum(pulls[1:], pulls[0]), penalties, gain), *carried
+        solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
+        return x + solve(total(pulls)), *carried
 
 
 def _split(
@@ -247,8 +248,8 @@ class HQS(Splitting):
     """
 
     multipliers = False
-    threshold = math.sqrt(0.5)
-    last_threshold = 1e-3
+    threshold = 0.5
+    last_threshold = 2e-3
 
     def __init__(
         self,
@@ -283,5 +284,5 @@ class HQS(Splitting):
             return self.growth
         degree = term.function.degree if isinstance(term.function, Prior) else 1.0
         # A long run can afford to end nearer to the constrained problem.
-        last = self.last_threshold * min(1.0, 100 / self.iterations)
+        last = self.last_threshold * min(1.0, 50 / self.iterations)
         return (self.threshold / last) ** ((2 - degree) / max(self.iterations - 1, 1))

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrestore.operators import Basis
-from torchrestore.reductions import safe_divide
+from torchrestore.operators import Basis, Gradient, Identity, solve_screened_poisson
+from torchrestore.operators.base import Map
+from torchrestore.reductions import safe_divide, total
 from torchrestore.solvers.cg import conjugate_gradient
 from torchrestore.solvers.problem import Term, is_uniform
 
@@ -41,11 +42,14 @@ class XStep:
         self.terms = terms
         self.basis = basis = shared_basis(terms, x)
         kind = "" if basis is None else basis.kind
+        *priors, data = [type(term.operator) for term in terms]
+        self.screened = kind == "cosine" and data is Identity and priors == [Gradient] * len(priors)
+        self.screened = self.screened and not any([term.operator.periodic for term in terms])
         self.spectra = [
             term.operator.spectrum(basis)
             if basis is not None and kind in term.operator.bases
             else term.operator.squared_norm(x)
-            for term in terms
+            for term in ([] if self.screened else terms)
         ]
         unpadded = basis is not None and basis.size == tuple(x.shape[-2:])
         self.exact = unpadded and all([kind in term.operator.exact_in for term in terms])
@@ -53,31 +57,30 @@ class XStep:
         self.direct = bounded and cg_iterations is None
         self.cg_iterations = cg_iterations or 6
 
-    def gain(self, penalties: Sequence[Tensor]) -> Tensor:
-        """The inverse of the system's spectrum; a penalty that is a map counts as its mean."""
-        parts = [
-            penalty.mean((1, 2, 3), keepdim=True) * spectrum
-            for penalty, spectrum in zip(penalties, self.spectra, strict=True)
-        ]
-        total = sum(parts[1:], parts[0])
-        return safe_divide(torch.ones_like(total), total)
-
-    def solve(self, residual: Tensor, penalties: Sequence[Tensor], gain: Tensor) -> Tensor:
-        def precondition(r: Tensor) -> Tensor:
-            if self.basis is None or gain.shape[-2:] == (1, 1):
-                return gain * r
-            return self.basis.filter(r, gain)
+    def solver(self, penalties: Sequence[Tensor]) -> Map:
+        """The map from residual to correction, at these penalties."""
+        precondition = self._inverse([p.mean((1, 2, 3), keepdim=True) for p in penalties])
+        if (self.exact or self.direct) and all([is_uniform(penalty) for penalty in penalties]):
+            return precondition
 
         def system(x: Tensor) -> Tensor:
-            parts = [
-                scaled_adjoint(term, term.apply(x), penalty)
-                for term, penalty in zip(self.terms, penalties, strict=True)
-            ]
-            return sum(parts[1:], parts[0])
+            pairs = zip(self.terms, penalties, strict=True)
+            return total([scaled_adjoint(term, term.apply(x), penalty) for term, penalty in pairs])
 
-        if (self.exact or self.direct) and all([is_uniform(penalty) for penalty in penalties]):
-            return precondition(residual)
-        return conjugate_gradient(system, residual, self.cg_iterations, precondition)
+        return lambda residual: conjugate_gradient(
+            system, residual, self.cg_iterations, precondition
+        )
+
+    def _inverse(self, penalties: Sequence[Tensor]) -> Map:
+        basis = self.basis
+        if self.screened:
+            smoothness = total(penalties[:-1])
+            return lambda residual: solve_screened_poisson(residual, penalties[-1], smoothness)
+        spectrum = total([p * values for p, values in zip(penalties, self.spectra, strict=True)])
+        gain = safe_divide(torch.ones_like(spectrum), spectrum)
+        if basis is None or gain.shape[-2:] == (1, 1):
+            return lambda residual: gain * residual
+        return lambda residual: basis.filter(residual, gain)
 
 
 def scaled_adjoint(term: Term, v: Tensor, penalty: Tensor) -> Tensor:

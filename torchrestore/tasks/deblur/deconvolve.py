@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_choice
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import estimate_noise
+from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise
 from torchrestore.operators import Blur
 from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
 from torchrestore.solvers import ADMM
@@ -18,9 +18,6 @@ PRIORS = {
     "stv": (STV,),
     "hyper-laplacian": (HyperLaplacian,),
 }
-
-MIN_NOISE = 0.002
-"""Compression hides a photograph's noise, but not the errors that deconvolution amplifies."""
 
 
 class Deconvolve(Layer):
@@ -91,7 +88,7 @@ class Deconvolve(Layer):
         prior = self.solver.priors[0]
 
         def from_noise() -> Tensor:
-            sigma = estimate_noise(y).clamp(min=MIN_NOISE)
+            sigma = estimate_noise(y).clamp(min=MIN_BLUR_NOISE)
             share = blur.weight_factor(y) / len(self.solver.priors) ** 1.2
             return share * prior.automatic_weight(sigma, y)
 

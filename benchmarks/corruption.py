@@ -1,0 +1,73 @@
+"""The shipped networks for localized corruption (Krishnan 2013, ch. 6)."""
+
+import functools
+import math
+
+import torchrestore as tr
+from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds
+from torchrestore.train import corruptions
+
+FLAKE = {"length": (5, 8), "width": (2, 3)}
+# The corruption at a given amount, Table 6.1's input PSNR, and the amounts to search between.
+KINDS = {
+    "snow": (lambda amount: corruptions.Snow(amount, **FLAKE), 23.43, (0.2, 5)),
+    "mixed-snow": (lambda amount: corruptions.MixedSnow(amount, **FLAKE), 27.54, (0.2, 5)),
+    "scratches": (lambda amount: corruptions.Scratches(5, amount), 24.21, (1, 5)),
+    "blur3": (lambda amount: corruptions.GaussianBlur(3, amount), 25.73, (0.7, 2)),
+    "blur7": (lambda amount: corruptions.GaussianBlur(7, amount), 23.29, (1.1, 3)),
+}
+
+
+@functools.cache
+def corrupted(kind: str):
+    """The inputs whose PSNR comes nearest to the thesis's, and their truths."""
+    build, wanted, (low, high) = KINDS[kind]
+    truths = images("cbsd68")
+    for _ in range(7):
+        amount = math.sqrt(low * high)
+        inputs = [build(amount)(image, seed) for seed, image in enumerate(truths)]
+        low, high = (amount, high) if mean_psnr(inputs, truths) > wanted else (low, amount)
+    return inputs, truths
+
+
+def gain_row(name: str, model, inputs, truths, thesis: str = "", target: str = "") -> Row:
+    before = mean_psnr(inputs, truths)
+    gain = mean_psnr(map(model, inputs), truths) - before
+    return Row(name, f"{gain:+.2f} dB from {before:.2f}", thesis and f"thesis {thesis}", target)
+
+
+@benchmark("Localized corruption: networks")
+def corruption_networks():
+    """The gain in mean PSNR on the first 12 images of CBSD68, corrupted as in Krishnan 2013,
+    §6.3.1. Density, scratch width or blur width (σ up to 2 and 3) is set to come nearest to the
+    input PSNR of his Table 6.1. The real drops are four pairs from Qian et al. 2018."""
+    figures = {
+        "snow": ("9.16", "13"),
+        "mixed-snow": ("4.72", "6"),
+        "scratches": ("4.42", "5"),
+        "blur3": ("5.07", "5.1"),
+        "blur7": ("2.78", "2.8"),
+    }
+    for name, (thesis, target) in figures.items():
+        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted(name), thesis, target)
+    truths, droplets = images("cbsd68"), tr.pretrained("droplets")
+    untouched = mean_psnr((tr.pretrained("snow")(x).clamp(0, 1) for x in truths), truths)
+    yield Row("`snow` on clean photographs", f"{untouched:.1f} dB", target="38")
+    for label, corrupt in (("drops", corruptions.Droplets()), ("dirt", corruptions.Dirt())):
+        inputs = [corrupt(image, seed) for seed, image in enumerate(truths)]
+        yield gain_row(f"`droplets`, synthetic {label}", droplets, inputs, truths)
+    yield gain_row("`droplets`, real drops", droplets, *raindrop_pairs())
+
+
+def raindrop_pairs():
+    names = ("rain", "clean")
+    return [
+        [tr.io.read_image(data("raindrop", f"{i}_{name}.png")) for i in range(4)] for name in names
+    ]
+
+
+@benchmark("Localized corruption: network time", timed=True)
+def corruption_network_time():
+    """500×350 pixels of RGB."""
+    call = functools.partial(tr.pretrained("snow"), tr.samples.photograph()[:, :350, :500])
+    yield Row("`snow`", f"{seconds(call):.3f} s", "thesis 37 s", "0.5 s")

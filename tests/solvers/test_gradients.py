@@ -1,0 +1,162 @@
+"""The backward modes, learning, and tracing."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchrestore as tr
+from tests.helpers import noisy, photo, rand, seeded
+from torchrestore import operators, priors, solvers
+
+KERNEL = operators.gaussian_kernel(0.7, 3)
+
+
+@pytest.mark.parametrize("kind", [solvers.ADMM, solvers.HQS, solvers.FISTA])
+@pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
+def test_gradcheck_through_image_kernel_and_weights(kind, backward):
+    solver = kind([priors.TV(), priors.HessianSTV()], iterations=2, backward=backward)
+
+    def restore(y, kernel, first, second):
+        return solver(y, operators.Blur(kernel), weight=[first, second])
+
+    inputs = [rand(1, 2, 5, 6), KERNEL.double(), 0.01 + 0.02 * rand(1, 1, 5, 6), 0.01 * rand(1)]
+    assert torch.autograd.gradcheck(restore, [x.requires_grad_() for x in inputs], fast_mode=True)
+
+
+@pytest.mark.parametrize("layer", [tr.TVDenoise, tr.STVDenoise, tr.TGVDenoise])
+def test_gradcheck_with_automatic_weights(layer):
+    y = noisy(photo(9, 16, channels=1).double(), 0.1).requires_grad_()
+    assert torch.autograd.gradcheck(layer(iterations=3), y, fast_mode=True)
+
+
+def gradients(kind, prior, backward, blurred, iterations=200):
+    y = noisy(photo(14, 14, channels=1).double(), 0.05).requires_grad_()
+    weight = torch.full_like(y, 0.01 if blurred else 0.06).requires_grad_()
+    kernel = KERNEL.double().requires_grad_()
+    solver = kind(prior, iterations=iterations, backward=backward)
+    result = solver(y, operators.Blur(kernel) if blurred else None, weight=weight)
+    loss = (result - photo(14, 14, channels=1)).square().sum()
+    return torch.autograd.grad(loss, [y, weight, kernel][: 2 + blurred])
+
+
+@pytest.mark.parametrize("kind", [solvers.ADMM, solvers.FISTA])
+@pytest.mark.parametrize(
+    ("prior", "blurred"), [(priors.TV(), False), (priors.TV(), True), (priors.STV(), False)]
+)
+def test_implicit_gradient_agrees_with_the_converged_unrolled_one(kind, prior, blurred):
+    both = [gradients(kind, prior, mode, blurred, 120) for mode in ("implicit", "unrolled")]
+    for implicit, unrolled in zip(*both, strict=True):
+        assert torch.cosine_similarity(implicit.flatten(), unrolled.flatten(), 0) > 0.99
+        assert (implicit.norm() / unrolled.norm()).item() == pytest.approx(1, abs=0.05)
+
+
+def saved_bytes(solver):
+    sizes = []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: sizes.append(t.nbytes) or t, lambda t: t
+    ):
+        solver(rand(1, 1, 16, 16).requires_grad_())
+    return sum(sizes)
+
+
+@pytest.mark.parametrize("kind", [solvers.ADMM, solvers.FISTA])
+def test_saved_memory(kind):
+    def saved(backward, count):
+        return saved_bytes(kind(priors.TV(0.1), iterations=count, backward=backward))
+
+    assert 0 < saved("implicit", 300) <= 1.2 * saved("implicit", 10)
+    assert saved("checkpoint", 100) < saved("unrolled", 100) / 5
+
+
+def train(module, call, truth, steps=12, rate=0.25):
+    optimizer, losses = torch.optim.Adam(module.parameters(), rate), []
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss = (call() - truth).square().mean()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    return losses[-1] / losses[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "prior", "bad_weights"),
+    [
+        (solvers.FISTA, priors.TV, (0.008, 0.6)),
+        (solvers.HQS, priors.L0, (0.001, 0.3)),
+        (solvers.ADMM, priors.NormalizedSparsity, (0.02, 1.2)),
+        (solvers.HQS, priors.HyperLaplacian, (0.004, 0.3)),
+        (solvers.FISTA, priors.STV, (0.006, 0.5)),
+    ],
+)
+def test_gradient_descent_mends_a_bad_weight(kind, prior, bad_weights):
+    clean = photo(128, 128, "camera", 1)[..., 10:42, 40:72]
+    y = noisy(clean, 0.1)
+    for weight in bad_weights:
+        solver = kind(prior(weight, learnable=True), iterations=8)
+        assert train(solver, lambda s=solver: s(y), clean) < 0.75
+
+
+@pytest.mark.parametrize("kind", [solvers.ADMM, solvers.HQS])
+@pytest.mark.parametrize("options", [{"learnable": True}, {"per_iteration": True}], ids=str)
+def test_penalties_are_learnable(kind, options):
+    clean = photo(24, 24)
+    solver = kind(priors.TV(0.1), iterations=3, penalty=15.0, **options)
+    assert train(solver, lambda: solver(noisy(clean, 0.15)), clean) < 0.9
+    assert all(parameter.grad.flatten()[0] != 0 for parameter in solver.parameters())
+
+
+def test_a_network_learns_per_pixel_weights():
+    clean, torch_state = photo(24, 24, channels=1), torch.manual_seed(0)
+    y = clean + 0.2 * torch.randn(clean.shape, generator=torch_state) * (torch.arange(24) > 11)
+    network = nn.Sequential(nn.Conv2d(1, 1, 3, padding=1), nn.Softplus())
+    layer = tr.TVDenoise(iterations=40, backward="implicit")
+    assert train(network, lambda: layer(y, weight=network(y)), clean, rate=0.1) < 0.6
+
+
+def test_a_blur_kernel_is_learnable():
+    sharp, true = photo(32, 32), operators.shake_kernel(5, seeded(1))
+    y, blur = (
+        operators.Blur(true)(sharp),
+        operators.Blur(nn.Parameter(operators.gaussian_kernel(1, 5))),
+    )
+    before = (blur.kernel - true).norm()
+    solver = solvers.ADMM(priors.TV(3e-3), iterations=6)
+    assert train(blur, lambda: solver(y, blur), blur.frame(sharp), steps=30, rate=0.003) < 0.7
+    assert (blur.kernel - true).norm() < before
+
+
+class Deblur(nn.Module):
+    def __init__(self, solver):
+        super().__init__()
+        self.solver, self.blur = solver, operators.Blur(KERNEL)
+
+    def forward(self, y):
+        return self.solver(y, self.blur)
+
+
+TRACED = {
+    "ADMM": lambda: Deblur(solvers.ADMM(priors.TV(0.01, learnable=True), iterations=2)),
+    "HQS": lambda: Deblur(solvers.HQS(priors.HyperLaplacian(0.01), iterations=2, cg_iterations=1)),
+    "FISTA": lambda: Deblur(solvers.FISTA(priors.TV(0.01), iterations=2, inner_iterations=1)),
+    "TVDenoise": lambda: tr.TVDenoise(iterations=2),
+    "checkpoint": lambda: tr.TVDenoise(0.1, iterations=2, backward="checkpoint"),
+    "implicit": lambda: tr.TVDenoise(0.1, iterations=2, backward="implicit"),
+    "STVDenoise": lambda: tr.STVDenoise(0.05, iterations=1),
+    "TGVDenoise": lambda: tr.TGVDenoise(0.05, iterations=1),
+    "L0Smooth": lambda: tr.L0Smooth(iterations=2),
+    "Deconvolve": lambda: tr.Deconvolve(iterations=1),
+}
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_compiles_as_one_graph_and_exports(name):
+    torch.compiler.reset()
+    layer, y = TRACED[name](), noisy(photo(9, 10), 0.1)
+    rest = (KERNEL,) if name == "Deconvolve" else ()
+    expected = layer(y, *rest)
+    assert_close(torch.export.export(layer, (y, *rest)).module()(y, *rest), expected)
+    compiled = torch.compile(layer, fullgraph=True, backend="eager")(y.requires_grad_(), *rest)
+    assert_close(compiled, expected)
+    assert torch.autograd.grad(compiled.square().sum(), y)[0].abs().sum() > 0

@@ -1,0 +1,148 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from torch import nn
+from torch.testing import assert_close
+
+import torchrestore as tr
+from tests.helpers import noisy, photo
+from torchrestore import io
+from torchrestore.cli import main
+from torchrestore.train import Restoration, run
+
+ROOT = Path(__file__).parents[2]
+
+
+class DropNet(nn.Module):
+    """A user's own network, which keeps no record of its arguments."""
+
+    def __init__(self, rate: float = 0.5):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Conv2d(3, 3, 3, padding=1), nn.Dropout(rate))
+
+    def forward(self, y):
+        return y + self.layers(y) / 10
+
+
+@pytest.fixture(autouse=True)
+def pairs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for i, name in enumerate(("astronaut", "coffee", "cat")):
+        io.write_image(f"clean/{i}_clean.png", photo(40, 48, name))
+        io.write_image(f"dark/{i}_low.PNG", noisy(0.7 * photo(40, 48, name), 0.02))
+
+
+def recipe(network="torchrestore.learned.ResidualCNN", settings=None, batch=4, **options):
+    network = {
+        "class_path": network,
+        "init_args": {"widths": [8]} if settings is None else settings,
+    }
+    data = {"inputs": "dark", "targets": "clean", "crop": 16, "batch_size": batch}
+    return {
+        "model": {"class_path": "Restoration", "init_args": {"network": network, **options}},
+        "data": {"class_path": "torchrestore.train.PairedImages", "init_args": data},
+        "trainer": {"max_epochs": 3, "limit_train_batches": 4, "accelerator": "cpu"},
+    }
+
+
+def train(content, output="m.safetensors", *options):
+    Path("recipe.yaml").write_text(yaml.safe_dump(content))
+    return main(["train", "recipe.yaml", "-o", output, "--quiet", *options])
+
+
+def test_from_folders_to_a_restored_file():
+    words = "train --inputs dark --targets clean -o m.safetensors --steps 25 --data.batch_size 4"
+    assert main(words.split()) == 0
+    assert main(["restore", "--model", "m.safetensors", "dark/0_low.PNG", "-o", "out.png"]) == 0
+    before, after, truth = map(io.read_image, ("dark/0_low.PNG", "out.png", "clean/0_clean.png"))
+    assert tr.metrics.psnr(after, truth) > tr.metrics.psnr(before, truth) + 3
+    files = {path.name for path in Path("m.run").rglob("*")}
+    assert {"best.ckpt", "last.ckpt", "epoch-0000.png", "recipe.yaml"} <= files
+    header = next(Path("m.run").rglob("metrics.csv")).read_text().splitlines()[0]
+    assert {"val_psnr", "val_ssim"} <= set(header.split(","))
+    assert main(words.split()) == 1  # the model exists
+
+
+@pytest.mark.parametrize("loss", ["l1", "l2", "ssim", "psnr"])
+def test_each_loss_tunes_a_solver(loss):
+    settings = {"weight": 0.5, "iterations": 5, "learnable": True}
+    assert train(recipe("torchrestore.TVDenoise", settings, loss=loss, learning_rate=0.1)) == 0
+    assert tr.load("m.safetensors").weight.value < 0.4
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "muon"])
+def test_an_interrupted_run_resumes_exactly(monkeypatch, capsys, optimizer):
+    content = recipe(f"{__name__}.DropNet", {"rate": 0.3}, optimizer=optimizer)
+    assert train(content, "whole.safetensors") == 0
+    steps, step = [], Restoration.training_step
+
+    def fail_once(self, *args):
+        steps.append(self.global_step)
+        if len(steps) == 7:
+            raise OSError("power cut")
+        return step(self, *args)
+
+    monkeypatch.setattr(
+        Restoration,
+        "training_step",
+        lambda self, batch, batch_idx: fail_once(self, batch, batch_idx),
+    )
+    assert train(content) == 1
+    assert not Path("m.safetensors").exists()
+    assert train(recipe()) == 1
+    assert "another recipe" in capsys.readouterr().err
+    assert train(content) == 0
+    assert steps == [*range(7), *range(4, 12)]
+    for name in ("{}.run/last.ckpt", "{}.run/best.ckpt"):
+        whole, resumed = (torch.load(name.format(stem))["state_dict"] for stem in ("whole", "m"))
+        assert_close(resumed, whole, rtol=0, atol=0)
+    assert tr.load("m.safetensors").layers[1].p == 0.3
+
+
+def test_two_processes_match_one_at_the_same_total_batch():
+    assert train(recipe(batch=4, loss="l2"), "one.safetensors") == 0
+    Path("recipe.yaml").write_text(yaml.safe_dump(recipe(batch=2, loss="l2")))
+    command = "-m torchrestore train recipe.yaml -o two.safetensors --quiet"
+    command += " --trainer.devices 2 --trainer.strategy ddp"
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([sys.executable, *command.split()], check=True, env=environment, timeout=400)
+    one, two = (tr.load(f"{name}.safetensors").state_dict() for name in ("one", "two"))
+    assert one["unet.tail.weight"].abs().max() > 1e-3
+    assert_close(two, one, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_saved_on_windows(encoding):
+    text = "# Grüße\n" + yaml.safe_dump(recipe(learning_rate="1e-3")).replace("dark", r".\dark")
+    Path("windows.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert main(["train", "windows.yaml", "--steps", "1", "--quiet"]) == 0
+    assert isinstance(tr.load("runs/windows.safetensors"), tr.learned.ResidualCNN)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ({"model": {}}, "sections model and data"),
+        (recipe(loss="l3"), "l3"),
+        (recipe("torchrestore.Nothing"), "Nothing"),
+        (recipe("torchrestore.TVDenoise", {}), "nothing to train"),
+    ],
+)
+def test_bad_recipes_get_one_line(capsys, content, cause):
+    assert train(content) == 1
+    assert cause in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "training").glob("*.yaml")), ids=lambda p: p.stem)
+@pytest.mark.filterwarnings("ignore:LightningCLI's args")
+def test_shipped_recipes_build_the_shipped_models(path):
+    network = run._parse(run.read_recipe(path), [], Path("run"), [], True).model.network
+    if path.stem in tr.learned.pretrained_names():
+        shipped = tr.pretrained(path.stem)
+        assert type(shipped) is type(network)
+        assert shipped.state_dict().keys() == network.state_dict().keys()

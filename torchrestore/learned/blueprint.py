@@ -1,0 +1,130 @@
+"""A module's class and constructor settings as plain data, and back."""
+
+import functools
+import importlib
+import inspect
+import numbers
+import os
+import sys
+from collections import OrderedDict
+from collections.abc import Collection
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchrestore.configured import Configured, settings_of
+
+# A class is stored under its public name, so that files outlive a move of its source.
+_PUBLIC = ("", ".priors", ".solvers", ".operators", ".fidelity", ".learned")
+
+
+def describe(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """``value`` as JSON data. Tensors among its settings are added to ``tensors``."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Tensor):
+        key = f"settings/{len(tensors)}"
+        tensors[key] = value
+        return {"parameter" if isinstance(value, nn.Parameter) else "tensor": key}
+    if isinstance(value, list | tuple):
+        items = [describe(item, tensors) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict):
+        return {"dict": [describe(list(pair), tensors) for pair in value.items()]}
+    if type(value) is nn.Sequential:
+        return {"sequence": [describe(list(pair), tensors) for pair in value._modules.items()]}
+    if isinstance(value, nn.Module):
+        settings = {name: describe(item, tensors) for name, item in _settings(value).items()}
+        return {"class": _class_name(type(value)), "settings": settings}
+    raise ValueError(
+        f"a model file cannot hold the setting {value!r}; settings must be numbers, text, "
+        "tensors, modules, or lists of them"
+    )
+
+
+def _class_name(kind: type) -> str:
+    if kind.__module__.startswith("torchrestore."):
+        for suffix in _PUBLIC:
+            package = importlib.import_module("torchrestore" + suffix)
+            if kind.__name__ in package.__all__ and getattr(package, kind.__name__) is kind:
+                return f"{package.__name__}:{kind.__name__}"
+    if getattr(nn, kind.__name__, None) is kind:
+        return f"torch.nn:{kind.__name__}"
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    if "_arguments" in vars(module):
+        return settings_of(module)
+    # Like torch's own layers, many modules keep each argument under its name.
+    settings = {}
+    for name, parameter in list(inspect.signature(type(module).__init__).parameters.items())[1:]:
+        if name in ("device", "dtype") or parameter.kind.name.startswith("VAR_"):
+            continue
+        if hasattr(module, name):
+            value = getattr(module, name)
+            is_switch = isinstance(parameter.default, bool) and not isinstance(value, bool)
+            settings[name] = value is not None if is_switch else value
+        elif parameter.default is parameter.empty or not _class_name(type(module)).startswith(
+            "torch.nn:"
+        ):
+            raise ValueError(
+                f"cannot tell which {name!r} this {type(module).__name__} was built with; "
+                "derive it from torchrestore.Layer, which records its arguments"
+            )
+    return settings
+
+
+def build(data: Any, tensors: dict[str, Tensor], trust: Collection[str]) -> Any:
+    """Undo :func:`describe`."""
+    if isinstance(data, list):
+        return [build(item, tensors, trust) for item in data]
+    if not isinstance(data, dict):
+        return data
+    if "class" in data:
+        settings = {name: build(item, tensors, trust) for name, item in data["settings"].items()}
+        return construct(_find_class(data["class"], trust), **settings)
+    ((kind, content),) = data.items()
+    if kind in ("tensor", "parameter"):
+        return tensors[content] if kind == "tensor" else nn.Parameter(tensors[content])
+    items = build(content, tensors, trust)
+    if kind == "sequence":
+        return nn.Sequential(OrderedDict(items))
+    return {"tuple": tuple, "dict": dict}[kind](items)
+
+
+def construct(kind: type, /, *args: Any, **kwargs: Any) -> Any:
+    """Build any module so that it remembers its arguments."""
+    module = kind(*args, **kwargs)
+    vars(module)["_arguments"] = (args, kwargs)
+    return module
+
+
+def _find_class(name: str, trust: Collection[str]) -> type:
+    """A file may name only modules, and may import only this package and trusted ones."""
+    path, _, qualified = name.partition(":")
+    package = path.partition(".")[0]
+    trusted = path in ["torch.nn", *["torchrestore" + suffix for suffix in _PUBLIC]]
+    trusted = trusted or package in trust or path in trust
+    refusal = ValueError(
+        f"it names the class {name}, which is neither torchrestore's nor torch's; if you trust "
+        f"that code, pass trust=[{package!r}] (--trust {package})"
+    )
+    if not trusted and path not in sys.modules:
+        raise refusal
+    try:
+        kind = functools.reduce(getattr, qualified.split("."), importlib.import_module(path))
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"its class {name} cannot be imported ({error})") from error
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise ValueError(f"it names {name}, which is no nn.Module")
+    # The caller's own imported code is fine. Other libraries' constructors may fetch files.
+    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    installed = "site-packages" in source or "dist-packages" in source
+    if installed and not trusted and not issubclass(kind, Configured):
+        raise refusal
+    return kind

@@ -1,0 +1,209 @@
+"""Small convolutional networks for grey and colour images of any size."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchrestore.checks import check_channels, check_choice, check_count
+from torchrestore.configured import Configured
+from torchrestore.layer import Layer, batched
+from torchrestore.tiling import in_tiles
+from torchrestore.weights import WeightLike, as_weight
+
+TILE = 768
+"""Larger images go through a network in tiles of this side, so that its memory stays bounded."""
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(F.relu(self.first(x), inplace=True))
+
+
+class UNet(Configured):
+    """A residual U-Net on 2×2 pixel blocks. Its last layer starts at 0, and so does its output.
+
+    Args:
+        inputs: The channels that it takes.
+        outputs: The channels that it returns.
+        widths: The features at 1/2, 1/4, ... of the resolution.
+        blocks: The residual blocks on each level, on the way down and again on the way up.
+    """
+
+    def __init__(self, inputs: int, outputs: int, widths: Sequence[int], blocks: int = 1) -> None:
+        super().__init__()
+        check_count(blocks, "blocks")
+        check_count(len(widths), "the number of widths")
+        pairs = list(zip(widths, widths[1:], strict=False))
+
+        def stage(width: int) -> nn.Module:
+            return nn.Sequential(*[_Block(check_count(width, "width")) for _ in range(blocks)])
+
+        self.multiple = 2 ** len(widths)
+        self.head = nn.Conv2d(4 * inputs, widths[0], 3, padding=1)
+        self.encoders = nn.ModuleList([stage(width) for width in widths[:-1]])
+        self.downs = nn.ModuleList([nn.Conv2d(a, b, 2, stride=2) for a, b in pairs])
+        self.bottom = stage(widths[-1])
+        self.ups = nn.ModuleList([nn.ConvTranspose2d(b, a, 2, 2, bias=False) for a, b in pairs])
+        self.decoders = nn.ModuleList([stage(width) for width in widths[:-1]])
+        self.tail = nn.Conv2d(widths[0], 4 * outputs, 3, padding=1, bias=False)
+        nn.init.zeros_(self.tail.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        height, width = x.shape[-2:]
+        padded = F.pad(x, (0, -width % self.multiple, 0, -height % self.multiple), "replicate")
+        blocks = F.pixel_unshuffle(padded.to(self.head.weight.dtype), 2)
+        features = self.head(blocks.contiguous(memory_format=torch.channels_last))
+        skips = []
+        for encoder, down in zip(self.encoders, self.downs, strict=True):
+            skips.append(encoder(features))
+            features = down(skips[-1])
+        features = self.bottom(features)
+        for level in reversed(range(len(skips))):
+            features = self.decoders[level](self.ups[level](features) + skips[level])
+        return F.pixel_shuffle(self.tail(features), 2)[..., :height, :width].to(x.dtype)
+
+
+def as_colour(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """Apply a function of RGB images to ``y``, which may be grey."""
+    check_channels(y, (1, 3), "y")
+    result = function(y.expand(-1, 3, -1, -1))
+    return result if y.shape[1] == 3 else result.mean(1, keepdim=True)
+
+
+class ResidualCNN(Layer):
+    """``y + UNet(y)``: the default network for paired images. Untrained, it is the identity.
+
+    >>> ResidualCNN()(torch.rand(1, 21, 30)).shape
+    torch.Size([1, 21, 30])
+    """
+
+    def __init__(self, widths: Sequence[int] = (32, 48, 64), blocks: int = 1) -> None:
+        super().__init__()
+        self.unet = UNet(3, 3, widths, blocks)
+
+    @batched("y", autocast=True)
+    def forward(self, y: Tensor) -> Tensor:
+        return in_tiles(self._restore, y, tile=TILE)
+
+    def _restore(self, y: Tensor) -> Tensor:
+        return y + as_colour(lambda rgb: self.unet(4 * rgb - 2), y) / 4
+
+
+class PatchMLP(Layer):
+    """A tanh perceptron from each corrupt patch to the clean one (Krishnan 2013, §6.2.3).
+
+    It runs as convolutions, the last of which averages the overlapping predictions. It is trained
+    on that average, as in Eigen, Krishnan and Fergus 2013, and predicts the correction to ``y``.
+
+    Args:
+        patch: The side of a patch.
+        hidden: The units in each of the two hidden layers.
+        stride: The distance between patches, a divisor of ``patch``. The thesis has 1.
+
+    >>> PatchMLP(hidden=16)(torch.rand(3, 21, 30)).shape
+    torch.Size([3, 21, 30])
+    """
+
+    def __init__(self, patch: int = 8, hidden: int = 512, stride: int = 2) -> None:
+        super().__init__()
+        self.patch, self.stride = check_count(patch, "patch"), check_count(stride, "stride")
+        if patch % stride:
+            raise ValueError(f"stride ({stride}) must divide patch ({patch})")
+        self.layers = nn.Sequential(
+            nn.Conv2d(3, check_count(hidden, "hidden"), patch, stride),
+            nn.Tanh(),
+            nn.Conv2d(hidden, hidden, 1),
+            nn.Tanh(),
+            nn.ConvTranspose2d(hidden, 3, patch, stride),
+        )
+
+    @batched("y", autocast=True)
+    def forward(self, y: Tensor) -> Tensor:
+        return y + in_tiles(lambda part: as_colour(self._correction, part), y, tile=384, overlap=32)
+
+    def _correction(self, rgb: Tensor) -> Tensor:
+        height, width = rgb.shape[-2:]
+        edge = self.patch - self.stride
+        margin = (edge, edge + -width % self.stride, edge, edge + -height % self.stride)
+        padded = F.pad(4 * rgb - 2, margin, "replicate").to(next(self.parameters()).dtype)
+        total = self.layers(padded.contiguous(memory_format=torch.channels_last)).to(rgb.dtype)
+        overlaps = (self.patch // self.stride) ** 2
+        return total[..., edge : edge + height, edge : edge + width] / (4 * overlaps)
+
+
+_BASES = {
+    # Chroma scaled like luma, so that white noise has one level in all three.
+    "opponent": [[1 / 3] * 3, [6**-0.5, 0, -(6**-0.5)], [18**-0.5, -2 * 18**-0.5, 18**-0.5]],
+    "ycbcr": [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]],
+}
+
+
+class LumaChromaNet(Layer):
+    """One U-Net restores luma. A smaller one, guided by that result, restores chroma.
+
+    A grey image is luma alone, so training on colour trains the grey model too.
+
+    Args:
+        widths: See :class:`UNet`; for luma.
+        chroma_widths: The same for chroma.
+        blocks: See :class:`UNet`; for luma.
+        basis: ``"opponent"``, for sensor noise, or JPEG's ``"ycbcr"``.
+        conditioned: Take the noise level as ``sigma``, a number, one per image or a map.
+
+    >>> LumaChromaNet()(torch.rand(3, 21, 30), sigma=0.1).shape
+    torch.Size([3, 21, 30])
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 64, 96),
+        chroma_widths: Sequence[int] = (16, 24, 32),
+        blocks: int = 1,
+        *,
+        basis: str = "opponent",
+        conditioned: bool = True,
+    ) -> None:
+        super().__init__()
+        self.conditioned = conditioned
+        self.to_basis = _BASES[check_choice(basis, "basis", _BASES)]
+        self.to_rgb = torch.tensor(self.to_basis, dtype=torch.float64).inverse().tolist()
+        self.luma = UNet(1 + conditioned, 1, widths, blocks)
+        self.chroma = UNet(3 + conditioned, 2, chroma_widths)
+
+    @batched("y", autocast=True)
+    def forward(self, y: Tensor, sigma: WeightLike = None) -> Tensor:
+        check_channels(y, (1, 3), "y")
+        if (sigma is not None) != self.conditioned:
+            raise ValueError(f"this network {'needs' if self.conditioned else 'takes no'} sigma")
+        level = None if sigma is None else as_weight(sigma, y[:, :1], "sigma")
+        return in_tiles(self._restore, y, level, tile=TILE)
+
+    def _restore(self, y: Tensor, level: Tensor | None) -> Tensor:
+        grey = y.shape[1] == 1
+        parts = y if grey else _mix(self.to_basis, y)
+        luma, chroma = parts[:, :1], parts[:, 1:]
+        condition: list[Tensor] = []
+        scale: Any = 0.1
+        if level is not None:
+            # Predicting the noise at unit variance makes every level equally hard to learn.
+            scale = level if grey else level / 3**0.5
+            condition = [(10 * scale - 1).expand_as(luma)]
+        luma = luma + scale * self.luma(torch.cat([4 * luma - 2, *condition], 1))
+        if grey:
+            return luma
+        chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, 8 * chroma, *condition], 1))
+        return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
+
+
+def _mix(matrix: list[list[float]], image: Tensor) -> Tensor:
+    """Mix the channels, in the image's own precision even under autocast."""
+    columns = image.new_tensor(matrix).T[:, None, :, None, None]
+    return columns[0] * image[:, :1] + columns[1] * image[:, 1:2] + columns[2] * image[:, 2:]

@@ -1,0 +1,20 @@
+"""Seeded synthetic corruptions. Importing them does not load Lightning."""
+
+from torchrestore.train.corruptions.base import Corruption, OneOf
+from torchrestore.train.corruptions.camera import JPEG, CameraBlur, GaussianBlur, GaussianNoise
+from torchrestore.train.corruptions.glass import Dirt, Droplets
+from torchrestore.train.corruptions.strokes import MixedSnow, Scratches, Snow
+
+__all__ = [
+    "JPEG",
+    "CameraBlur",
+    "Corruption",
+    "Dirt",
+    "Droplets",
+    "GaussianBlur",
+    "GaussianNoise",
+    "MixedSnow",
+    "OneOf",
+    "Scratches",
+    "Snow",
+]

@@ -1,0 +1,238 @@
+"""Data modules for paired folders, and for clean folders corrupted on the fly."""
+
+import itertools
+import random
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, default_collate, get_worker_info
+from torchvision.transforms.v2 import functional as transforms
+
+from torchrestore import io, samples
+from torchrestore.checks import check_count, check_number
+from torchrestore.train.corruptions import Corruption
+from torchrestore.train.module import Batch
+from torchrestore.train.pairing import find_pairs, images_in, list_problems
+
+_CACHE_BYTES = 2 << 30
+_VALIDATION_SIDE = 256
+
+Files = tuple[Path, ...]
+"""The aligned images of one example; the last is the clean one."""
+
+
+class Crops(lightning.LightningDataModule):
+    """An endless stream of aligned random crops and flips, and held-out images to validate on.
+
+    Crop n depends only on ``seed`` and n. A resumed run, or one on more processes with the same
+    total batch, therefore sees the same data. The trainer's ``limit_train_batches`` sets an epoch.
+
+    Args:
+        crop: The side of a crop; reduced to fit the smallest image.
+        batch_size: Crops per step, in each process.
+        validation: The share of images held out, one at least. With 0, or a single image,
+            validation uses training images.
+        scales: Also train on the images scaled by these factors.
+        rotate: Also flip upside down and transpose. Switch it off if gravity matters.
+        align: Start crops on multiples of this and never flip them, to keep a JPEG grid.
+        workers: Loader processes.
+    """
+
+    def __init__(
+        self,
+        crop: int = 64,
+        batch_size: int = 16,
+        validation: float = 0.1,
+        scales: Sequence[float] = (1.0,),
+        rotate: bool = True,
+        align: int = 1,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.crop, self.batch_size = (
+            check_count(crop, "crop"),
+            check_count(batch_size, "batch_size"),
+        )
+        self.validation = check_number(validation, "validation", at_least=0, at_most=0.9)
+        self.scales = [check_number(scale, "scale", above=0) for scale in scales]
+        self.rotate, self.align = rotate, check_count(align, "align")
+        self.workers, self.seed = check_count(workers, "workers", at_least=0), seed
+        self.training_files: list[Files] = []
+        self.validation_files: list[Files] = []
+        self.channels = 1
+        self.batches_done = 0
+        self._cache: dict[tuple[Files, float], Tensor] = {}
+        self._room = _CACHE_BYTES
+
+    def find_files(self) -> list[Files]:
+        raise NotImplementedError
+
+    def example(self, images: Tensor, generator: torch.Generator) -> Batch:
+        """One training example, from the ``(files, C, H, W)`` crops of its files."""
+        raise NotImplementedError
+
+    def setup(self, stage: str | None = None) -> None:
+        """Read every file, so that a bad one is named before training starts."""
+        if self.training_files:
+            return
+        found, problems = self.find_files(), []
+        for files in found:
+            try:
+                images = self._images(files, 1.0)
+            except (ValueError, OSError) as error:
+                problems.append(str(error))
+                continue
+            self.crop = min(self.crop, *images.shape[-2:])
+            self.channels = max(self.channels, images.shape[1])
+        if problems:
+            raise list_problems("some files cannot be used", problems)
+        # By clean image, so that no scene is on both sides.
+        scenes = sorted({files[-1] for files in found})
+        count = min(max(1, round(self.validation * len(scenes))), len(scenes) - 1)
+        held = set(random.Random(self.seed).sample(scenes, count if self.validation else 0))
+        self.training_files = [files for files in found if files[-1] not in held]
+        self.validation_files = [files for files in found if files[-1] in held] or found[:4]
+
+    def _images(self, files: Files, scale: float) -> Tensor:
+        if (files, scale) in self._cache:
+            return self._cache[files, scale]
+        if scale == 1:
+            each = [io.read_image(path) for path in files]
+            if len({image.shape[1:] for image in each}) > 1:
+                sizes = [
+                    f"{p} is {x.shape[2]}x{x.shape[1]}" for p, x in zip(files, each, strict=True)
+                ]
+                raise ValueError(f"the sizes differ: {' but '.join(sizes)}")
+            images = torch.stack(torch.broadcast_tensors(*each))
+        else:
+            whole = self._images(files, 1.0)
+            size = [max(self.crop, round(length * scale)) for length in whole.shape[-2:]]
+            bicubic = transforms.InterpolationMode.BICUBIC
+            images = transforms.resize(whole, size, bicubic).clamp(whole.min(), whole.max())
+        if images.nbytes <= self._room:
+            self._room -= images.nbytes
+            self._cache[files, scale] = images
+        return images
+
+    def _training_example(self, number: int) -> Batch:
+        draw = random.Random(f"{self.seed} {number}")
+        images = self._images(draw.choice(self.training_files), draw.choice(self.scales))
+        top, left = (draw.randrange(0, n - self.crop + 1, self.align) for n in images.shape[-2:])
+        images = transforms.crop(images, top, left, self.crop, self.crop)
+        if self.align == 1:
+            images = transforms.horizontal_flip(images) if draw.getrandbits(1) else images
+            if self.rotate:
+                images = transforms.vertical_flip(images) if draw.getrandbits(1) else images
+                images = images.mT if draw.getrandbits(1) else images
+        return self._finish(images, draw.getrandbits(62))
+
+    def _finish(self, images: Tensor, seed: int) -> Batch:
+        images = images.expand(-1, self.channels, -1, -1).contiguous()
+        return self.example(images, torch.Generator().manual_seed(seed))
+
+    def batch(self, number: int) -> Batch:
+        first = number * self.batch_size
+        return default_collate([self._training_example(first + i) for i in range(self.batch_size)])
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        rank, size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return DataLoader(_Stream(self, rank, size), batch_size=None, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        examples: Any = []
+        for number, files in enumerate(self.validation_files):
+            images = self._images(files, self.scales[number % len(self.scales)])
+            height, width = (min(n, max(_VALIDATION_SIDE, self.crop)) for n in images.shape[-2:])
+            top = (images.shape[-2] - height) // 2 // self.align * self.align
+            left = (images.shape[-1] - width) // 2 // self.align * self.align
+            examples.append(self._finish(transforms.crop(images, top, left, height, width), number))
+        return DataLoader(examples, batch_size=1)
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        if self.trainer is not None and self.trainer.training:
+            self.batches_done += 1
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"batches_done": self.batches_done}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.batches_done = state_dict["batches_done"]
+
+
+class _Stream(IterableDataset[Batch]):
+    def __init__(self, crops: Crops, rank: int, world_size: int) -> None:
+        self.crops, self.rank, self.world_size = crops, rank, world_size
+
+    def __iter__(self) -> Iterator[Batch]:
+        worker = get_worker_info()
+        offset, stride = (0, 1) if worker is None else (worker.id, worker.num_workers)
+        for step in itertools.count(self.crops.batches_done + offset, stride):
+            yield self.crops.batch(step * self.world_size + self.rank)
+
+
+class PairedImages(Crops):
+    """Inputs and their targets, paired by :func:`find_pairs`. See :class:`Crops` for the options.
+
+    Args:
+        inputs: The folder of degraded images.
+        targets: The folder of clean ones; ``None`` if they are in the same folder.
+    """
+
+    def __init__(
+        self, inputs: str | Path, targets: str | Path | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.inputs, self.targets = inputs, targets
+
+    def find_files(self) -> list[Files]:
+        return list(find_pairs(self.inputs, self.targets))
+
+    def example(self, images: Tensor, generator: torch.Generator) -> Batch:
+        return {"input": images[0], "target": images[1]}
+
+
+class CleanImages(Crops):
+    """Clean images, with each crop corrupted anew. See :class:`Crops` for the options.
+
+    Args:
+        corruption: What to do to them.
+        folders: Where they are; by default, scikit-image's bundled photographs.
+        grey: The share of crops that are turned grey first.
+        shuffle_colours: Permute each crop's channels, which stretches a small set.
+    """
+
+    def __init__(
+        self,
+        corruption: Corruption,
+        folders: str | Path | list[str] | None = None,
+        grey: float = 0.0,
+        shuffle_colours: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.corruption = corruption
+        self.folders = [folders] if isinstance(folders, str | Path) else folders
+        self.grey = check_number(grey, "grey", at_least=0, at_most=1)
+        self.shuffle_colours = shuffle_colours
+
+    def find_files(self) -> list[Files]:
+        if self.folders is None:
+            return [(samples.photograph_path(name),) for name in samples.NAMES]
+        return [(path,) for folder in self.folders for path in images_in(folder)]
+
+    def example(self, images: Tensor, generator: torch.Generator) -> Batch:
+        clean = images[0]
+        if self.shuffle_colours:
+            clean = clean[torch.randperm(len(clean), generator=generator)]
+        if torch.rand((), generator=generator) >= self.grey:
+            return self.corruption.example(clean, generator)
+        example = self.corruption.example(clean.mean(0, keepdim=True), generator)
+        if self.grey < 1:  # it shares a batch with colour crops
+            example.update({k: example[k].expand(len(clean), -1, -1) for k in ("input", "target")})
+        return example

@@ -1,0 +1,145 @@
+"""The Lightning module that trains any restoration network on pairs."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torchmetrics.functional.image import structural_similarity_index_measure
+from torchvision.utils import make_grid
+
+from torchrestore import io, metrics
+from torchrestore.checks import check_choice, check_number
+from torchrestore.layer import full_precision
+from torchrestore.learned.shipped import open_model
+from torchrestore.train.optimizer import Muon
+
+Batch = dict[str, Tensor]
+"""``input`` and ``target``; any other entry goes to the network as a keyword argument."""
+
+
+def _ssim_loss(result: Tensor, target: Tensor) -> Any:
+    return 1 - structural_similarity_index_measure(result, target, data_range=1.0)  # type: ignore
+
+
+def _psnr_loss(result: Tensor, target: Tensor) -> Tensor:
+    # The floor, at 45 dB, keeps crops that are already right from taking over.
+    return torch.log((result - target).square().flatten(1).mean(1) + 3e-5).mean()
+
+
+LOSSES: dict[str, Any] = {
+    "l1": nn.functional.l1_loss,
+    "l2": nn.functional.mse_loss,
+    "ssim": _ssim_loss,
+    "psnr": _psnr_loss,
+}
+
+
+class Restoration(lightning.LightningModule):
+    """Trains ``network(input)`` towards ``target``, and logs PSNR, SSIM and sample images.
+
+    The learning rate warms up, holds, and then falls linearly to 0 at the trainer's last step.
+
+    Args:
+        network: Any module that returns an image.
+        loss: ``"l1"``, ``"l2"``, ``"ssim"``, or ``"psnr"``, the logarithm of each crop's squared
+            error, which weighs easy and hard crops alike.
+        learning_rate: Its peak.
+        optimizer: ``"adam"``, or ``"muon"``, which needs fewer steps on convolutional networks.
+        initial: A model file or shipped name. Weights whose name and shape match start from it.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        loss: Literal["l1", "l2", "ssim", "psnr"] = "l1",
+        learning_rate: float = 1e-3,
+        optimizer: Literal["adam", "muon"] = "adam",
+        initial: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.loss = check_choice(loss, "loss", LOSSES)
+        self.learning_rate = check_number(learning_rate, "learning_rate", above=0)
+        self.optimizer = check_choice(optimizer, "optimizer", ("adam", "muon"))
+        self._samples: list[Tensor] = []
+        if initial is not None:
+            own, given = network.state_dict(), open_model(initial).state_dict()
+            shared = {k: v for k, v in given.items() if k in own and own[k].shape == v.shape}
+            if not shared:
+                raise ValueError(f"{initial} shares no weights with {type(network).__name__}")
+            network.load_state_dict(shared, strict=False)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.network(*args, **kwargs)
+
+    def restore(self, batch: Batch) -> Tensor:
+        extras = {name: value for name, value in batch.items() if name not in ("input", "target")}
+        result = self(batch["input"], **extras).to(batch["target"].dtype)
+        if result.shape != batch["target"].shape:
+            raise ValueError(
+                f"the network returned shape {tuple(result.shape)} for targets of shape "
+                f"{tuple(batch['target'].shape)}"
+            )
+        return result
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Dropout then draws the same numbers whether or not the run was interrupted.
+        place = (self.current_epoch, batch_idx, self.global_rank)
+        torch.manual_seed(hash(place) % 2**31)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        result = self.restore(batch)
+        with full_precision(result):
+            loss = LOSSES[self.loss](result, batch["target"])
+        if not bool(loss.isfinite()):
+            raise ValueError(
+                f"the loss is not finite at step {self.global_step}; lower learning_rate"
+            )
+        self.log("train_loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        result, target = self.restore(batch), batch["target"]
+        # An identical pair has infinite PSNR, which would hide all the others.
+        scores = {"val_psnr": metrics.psnr(result, target).clamp(max=100).mean()}
+        scores["input_psnr"] = metrics.psnr(batch["input"], target).clamp(max=100).mean()
+        if min(target.shape[-2:]) >= 11:
+            scores["val_ssim"] = metrics.ssim(result, target).mean()
+        self.log_dict(scores, prog_bar=True, batch_size=len(target), sync_dist=True)
+        if batch_idx < 4:
+            self._samples += [image[0].float().cpu() for image in (batch["input"], result, target)]
+
+    def on_validation_epoch_end(self) -> None:
+        samples, self._samples = self._samples, []
+        if not samples or self.trainer.sanity_checking or not self.trainer.is_global_zero:
+            return
+        height, width = (min(image.shape[axis] for image in samples) for axis in (1, 2))
+        sheet = make_grid([image[:, :height, :width].clamp(0, 1) for image in samples], nrow=3)
+        folder = Path(self.trainer.default_root_dir, "samples")
+        io.write_image(folder / f"epoch-{self.current_epoch:04d}.png", sheet.nan_to_num())
+        for logger in self.loggers:
+            experiment = getattr(logger, "experiment", None)
+            if hasattr(experiment, "add_image"):
+                experiment.add_image("input, result, target", sheet, self.global_step)  # type: ignore
+
+    def schedule(self, step: int) -> float:
+        """The learning rate at ``step``, as a share of its peak."""
+        total = self.trainer.estimated_stepping_batches
+        if not 0 < total < float("inf"):
+            return 1.0
+        return max(0.0, min((step + 1) / (0.02 * total), 1.0, (total - step) / (0.7 * total)))
+
+    def configure_optimizers(self) -> Any:
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        if not parameters:
+            name = type(self.network).__name__
+            raise ValueError(f"{name} has nothing to train; build it with learnable=True")
+        kind: Any = Muon if self.optimizer == "muon" else torch.optim.Adam
+        optimizer = kind(parameters, lr=self.learning_rate)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.schedule(step))
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }

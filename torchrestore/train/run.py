@@ -1,0 +1,147 @@
+"""Running a recipe: LightningCLI, checkpoints, resuming, and the model file at the end."""
+
+import json
+import logging
+import shutil
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+import yaml
+from jsonargparse import ArgumentError
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from torch import nn
+
+from torchrestore import io
+from torchrestore.learned import blueprint
+from torchrestore.learned.model_file import save, serialise
+from torchrestore.train.module import Restoration
+
+_EXPECTED_WARNINGS = (
+    "LightningCLI's args parameter is intended",
+    ".*does not have many workers",
+    "Checkpoint directory .* exists and is not empty",
+    ".*isinstance.treespec, LeafSpec",
+    ".*smaller than the logging interval",
+)
+
+
+def read_recipe(path: Path) -> dict[str, Any]:
+    try:
+        recipe = yaml.safe_load(io.read_text(path))
+    except yaml.YAMLError as error:
+        raise io.FileFormatError(f"{path}: not valid YAML: {error}") from error
+    if not isinstance(recipe, dict) or not {"model", "data"} <= set(recipe):
+        raise io.FileFormatError(f"{path}: a recipe needs the sections model and data")
+    return recipe
+
+
+class _RecipeCLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        # Whatever network the recipe names then remembers its settings, for the model file.
+        parser.add_instantiator(blueprint.construct, nn.Module)
+
+
+def train(
+    recipe: dict[str, Any],
+    output: Path,
+    overrides: Sequence[str] = (),
+    *,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> None:
+    """Train as ``recipe`` says, and write the best weights to the model file ``output``.
+
+    Checkpoints, logs and samples go to a folder beside it, from which an interrupted run resumes.
+    """
+    if output.is_dir():
+        raise ValueError(f"{output} is a folder; name the model file, such as model.safetensors")
+    if output.exists() and not overwrite:
+        raise FileExistsError(f"{output} exists; pass --overwrite to train again and replace it")
+    folder = output.with_suffix(".run")
+    with warnings.catch_warnings():
+        for message in _EXPECTED_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+        best = ModelCheckpoint(folder, "best", "val_psnr", mode="max", enable_version_counter=False)
+        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
+        cli = _parse(recipe, overrides, folder, [best, last], quiet)
+        trainer, module = cli.trainer, cli.model
+        cli.datamodule.setup("fit")
+        serialise(module.network)  # fail now, not after training, if it cannot be saved
+        resume = _prepare(folder, cli.parser.dump(cli.config), overwrite, trainer.is_global_zero)
+        trainer.fit(module, cli.datamodule, ckpt_path=resume, weights_only=True)
+    if trainer.is_global_zero:
+        if best.best_model_path:
+            module.load_state_dict(
+                torch.load(best.best_model_path, weights_only=True)["state_dict"]
+            )
+        save(module.network, output)
+        if not quiet:
+            score = best.best_model_score
+            print(f"wrote {output}" + ("" if score is None else f" ({score:.2f} dB in validation)"))
+
+
+def _parse(
+    recipe: dict[str, Any],
+    overrides: Sequence[str],
+    folder: Path,
+    callbacks: list[Any],
+    quiet: bool,
+) -> Any:
+    defaults = {
+        "max_epochs": 10,
+        "limit_train_batches": 100,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "enable_progress_bar": not quiet,
+        "default_root_dir": str(folder),
+        "logger": {
+            "class_path": "lightning.pytorch.loggers.CSVLogger",
+            "init_args": {"save_dir": str(folder), "name": "logs"},
+        },
+    }
+    try:
+        cli: Any = _RecipeCLI(
+            Restoration,
+            lightning.LightningDataModule,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            save_config_callback=None,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            trainer_defaults=defaults | {"callbacks": callbacks},
+            parser_kwargs={"exit_on_error": False},
+            args=["--config", json.dumps(recipe, default=str), *overrides],
+            run=False,
+        )
+    except ArgumentError as error:
+        raise ValueError(f"the recipe is not valid: {error}") from error
+    return cli
+
+
+def _prepare(folder: Path, settings: str, overwrite: bool, leader: bool) -> Path | None:
+    """Return the checkpoint to resume from, if the same recipe was interrupted here."""
+    record, last = folder / "recipe.yaml", folder / "last.ckpt"
+    if last.exists() and not overwrite:
+        if not record.exists() or _essence(io.read_text(record)) != _essence(settings):
+            raise ValueError(
+                f"{folder} holds a run of another recipe; pass --overwrite to discard it"
+            )
+        return last
+    if leader:
+        for name in ("last.ckpt", "best.ckpt"):
+            (folder / name).unlink(missing_ok=True)
+        shutil.rmtree(folder / "samples", ignore_errors=True)
+        with io.atomic_path(record) as partial:
+            partial.write_text(settings, encoding="utf-8")
+    return None
+
+
+def _essence(settings: str) -> Any:
+    recipe = yaml.safe_load(settings)
+    return recipe["model"], recipe["data"]
