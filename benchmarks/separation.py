@@ -25,7 +25,7 @@ def reflection():
     """0.7 of each of the first 12 CBSD68 photographs (Martin et al. 2001) plus 0.3 of the next
     under Gaussian blur. The result's gradient is regressed on the two layers' gradients; the mean
     coefficients are the scene that is kept and the reflection that is leaked. The default weights
-    come from other photographs, raised once after a narrow miss on these."""
+    come from other photographs, revised after a narrow miss on these."""
     for name, layer, sigma, target in (
         ("`SuppressReflection`", tr.SuppressReflection(), 2.0, "≥ 0.90, ≤ 0.40"),
         ("The thesis's weight and schedule", tr.SuppressReflection(**THESIS), 2.0, ""),

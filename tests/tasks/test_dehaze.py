@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchrestore as tr
-from tests.helpers import noisy, photo, rand, seeded
+from tests.helpers import photo, rand, seeded
 from torchrestore.metrics import psnr, ssim
 from torchrestore.tasks.dehaze import cues, water
 from torchrestore.tasks.dehaze.nir import brighten_shadows
@@ -70,14 +70,20 @@ def test_gradients_of_dehaze_match_finite_differences():
     )
 
 
-def test_near_infrared_restores_detail_that_haze_has_erased(clean):
-    nir = clean.mean(1, keepdim=True)
-    t = torch.linspace(0.05, 0.9, 96)[:, None]
-    y = noisy(t * clean + (1 - t) * LIGHT, 0.003)
-    fused, single = tr.NIRDehaze()(y, nir), tr.Dehaze()(y)
-    assert ssim(fused[..., :20, :], clean[..., :20, :]) > ssim(
-        single[..., :20, :], clean[..., :20, :]
-    )
+def test_faint_texture_comes_from_whichever_picture_has_it():
+    texture = 0.03 * (rand(1, 1, 48, 48).float() - 0.5)
+    flat = torch.zeros_like(texture)
+    nir, rgb = 0.4 + torch.cat([texture, flat], 3), 0.6 + torch.cat([flat, texture], 3)
+
+    def shares(layer):
+        x = layer(rgb.expand(1, 3, -1, -1), nir, transmission=1.0, airlight=1.0)
+        return [
+            (half * texture).sum() / texture.square().sum() for half in (x - 0.6)[:, :1].chunk(2, 3)
+        ]
+
+    assert min(shares(tr.NIRDehaze(gamma=1))) > 0.8
+    far, near = shares(tr.NIRDehaze(gamma=1, selective=False))
+    assert far > 0.8 > 0.2 > near
 
 
 def test_the_tone_step_uses_cie_lightness(clean):

@@ -54,6 +54,12 @@ def test_the_scene_is_kept_and_the_reflection_is_not(kind, sigma):
     assert_close(result.image + result.reflection, scene + reflection)
 
 
+@pytest.mark.parametrize("kind", [tr.SuppressReflection, tr.SeparateReflection])
+def test_a_soft_photograph_is_treated_more_gently(kind):
+    soft = mixture(2.0)[1] * 3
+    assert psnr(kind()(soft), soft) > psnr(kind(0.001)(soft), soft) + 1
+
+
 def test_the_mean_does_not_drift_at_large_penalties():
     y = 0.2 + 0.6 * photo(48, 48)
     x = tr.SuppressReflection(0.002, anchor=0, thresholds=(1, 2e-4), iterations=25)(y)

@@ -69,12 +69,11 @@ def _same_size(job: Job, path: Path, like: Tensor) -> Tensor:
 def _single(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
 
-    options = {} if args.weight is None else {"weight": args.weight}
     layer: tr.Layer
     if args.method == "suppress":
-        layer = tr.SuppressReflection(**options)
+        layer = tr.SuppressReflection(args.weight)
     else:
-        layer = tr.SeparateReflection(**options, method="li" if args.method == "li" else "gentle")
+        layer = tr.SeparateReflection(args.weight, method="li" if args.method == "li" else "gentle")
     in_tiles = tiled(layer, args, 2048, overlap=160)
 
     def process(job: Job) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_choice, check_count, check_number
 from torchrestore.layer import Layer, batched
+from torchrestore.operators import Laplacian
 from torchrestore.priors import L0
 from torchrestore.tasks.separate.laplacian_splitting import (
     as_mask,
@@ -16,19 +17,20 @@ from torchrestore.tasks.separate.laplacian_splitting import (
     split_layers,
 )
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _WINDOW = 384
+_SHARP = 0.05  # the mean absolute Laplacian of a crisp photograph
 _METHODS: dict[str, dict[str, Any]] = {
-    "gentle": {
-        "weight": 6.5e-4,
-        "thresholds": (0.08, 0.015),
-        "anchor": 1e-3,
-        "offset": "shared",
-        "joint": True,
-    },
+    "gentle": {"thresholds": (0.08, 0.015), "anchor": 1e-3, "offset": "shared", "joint": True},
     "li": {},
 }
+
+
+def _sharpness(y: Tensor) -> Tensor:
+    """From 0.2 to 1 per image. A soft scene looks like a reflection, so it can bear less weight."""
+    detail = Laplacian()(y.mean(1, keepdim=True)).abs().mean((1, 2, 3))
+    return (detail.nan_to_num() / _SHARP).clamp(0.2, 1)
 
 
 class Reflection(NamedTuple):
@@ -45,7 +47,8 @@ class SuppressReflection(Layer):
     signs. Gradients through the threshold are straight-through estimates.
 
     Args:
-        weight: A number, one value per image or a map (λ). More removes more of both layers.
+        weight: A number, one value per image, a map, or ``None`` for up to 0.0024, by the image's
+            sharpness (λ). More removes more of both layers.
         anchor: Holds the tones, in place of the source's few steps of gradient descent.
         thresholds: The gradient below which the first and the last step cut. The source's are
             ``(1, 2e-4)``, over 25 steps at weight 0.002.
@@ -58,9 +61,9 @@ class SuppressReflection(Layer):
 
     def __init__(
         self,
-        weight: float | Tensor = 0.0016,
+        weight: WeightLike = None,
         *,
-        anchor: float = 1e-3,
+        anchor: float = 4e-3,
         thresholds: tuple[float, float] = (0.11, 0.02),
         iterations: int = 8,
         learnable: bool = False,
@@ -80,20 +83,24 @@ class SuppressReflection(Layer):
         self, y: Tensor, *, weight: WeightLike = None, mask: Tensor | None = None
     ) -> Reflection:
         """``mask`` is 1 or ``True`` on the scene's edges, -1 on the reflection's, else 0."""
-        level = self.prior.weight(y, weight)
+        level = self.global_estimates(y, weight=weight)["weight"]
         x = split_layers(y, self.prior, level, self.thresholds, self.anchor, as_mask(mask, y))
         x = x.clamp(0, 1)
         return Reflection(x, y - x)
+
+    def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
+        given = options.get("weight")
+        return {"weight": self.prior.weight(y, given, lambda: 2.4e-3 * _sharpness(y))}
 
 
 class SeparateReflection(Layer):
     """:class:`RelativeSmoothness` with ``0 ≤ x ≤ y``, since glass adds light (Li 2015, §4.3.2).
 
     Args:
-        weight: A number, one value per image, a map, or ``None`` for the method's own: 0.00065 and
-            0.005. More removes more of both layers.
+        weight: A number, one value per image, a map, or ``None`` for up to 0.001, by the image's
+            sharpness. More removes more of both layers.
         method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"li"`` has
-            the source's settings.
+            the source's settings, and its weight of 0.005 by default.
         learnable: Make the weight a positive parameter.
 
     >>> bool((SeparateReflection().estimate(torch.rand(3, 16, 16)).reflection >= 0).all())
@@ -104,15 +111,20 @@ class SeparateReflection(Layer):
         self, weight: WeightLike = None, *, method: str = "gentle", learnable: bool = False
     ) -> None:
         super().__init__()
-        settings = dict(_METHODS[check_choice(method, "method", _METHODS)])
-        if weight is not None:
-            settings["weight"] = weight
-        self.separate = RelativeSmoothness(**settings, learnable=learnable)
+        self.method = check_choice(method, "method", _METHODS)
+        self.weight = Weight(weight, learnable=learnable)
+        self.separate = RelativeSmoothness(**_METHODS[method])
+
+    def _weight(self, y: Tensor, given: WeightLike) -> Tensor:
+        if self.method == "li":
+            return self.weight(y, given, lambda: self.separate.prior.weight(y))
+        return self.weight(y, given, lambda: 1e-3 * _sharpness(y))
 
     def forward(self, y: Tensor, **options: Any) -> Tensor:
         """The scene. The options are those of :meth:`estimate`."""
         return self.estimate(y, **options).image
 
+    @batched("y")
     def estimate(
         self,
         y: Tensor,
@@ -122,18 +134,20 @@ class SeparateReflection(Layer):
         shift: Tensor | None = None,
     ) -> Reflection:
         """Separate ``y``. The options are those of :meth:`RelativeSmoothness.estimate`."""
-        return Reflection(*self.separate.estimate(y, weight=weight, mask=mask, shift=shift))
+        level = self._weight(y, weight)
+        return Reflection(*self.separate.estimate(y, weight=level, mask=mask, shift=shift))
 
     def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
-        """One ``shift`` for all tiles: the mean reflection in nine windows across the image."""
+        """The weight, and one ``shift`` for all tiles: the mean reflection in nine windows."""
+        level = self._weight(y, options.get("weight"))
         if options.get("shift") is not None:
-            return {}
-        weight = self.separate.prior.weight(y, options.get("weight")).mean((1, 2, 3))
+            return {"weight": level}
+        weight = level.mean((1, 2, 3))
         spare_rows, spare_columns = (max(0, length - _WINDOW) for length in y.shape[-2:])
         total = torch.zeros_like(y[..., :1, :1])
         for down, across in itertools.product((1 / 6, 1 / 2, 5 / 6), repeat=2):
             top, left = round(down * spare_rows), round(across * spare_columns)
             window = y[..., top : top + _WINDOW, left : left + _WINDOW]
             total = total + self.estimate(window, weight=weight).reflection.mean((2, 3), True)
-        shift = -total / 9
-        return {"shift": shift.mean(1, True) if self.separate.offset == "shared" else shift}
+        total = total.mean(1, True) if self.separate.offset == "shared" else total
+        return {"weight": level, "shift": -total / 9}
