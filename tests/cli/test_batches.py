@@ -55,7 +55,9 @@ def test_deblur_with_a_kernel_file(tmp_path):
         run("deblur", tmp_path / "a.png", "--kernel", tmp_path / "k.csv", "-o", tmp_path / "b.png")
         == 0
     )
-    assert tr.metrics.psnr(io.read_image(tmp_path / "b.png"), blur.frame(CLEAN)) > 31
+    before, after = (io.read_image(tmp_path / name) for name in ("a.png", "b.png"))
+    assert (after - tr.Deconvolve()(before, blur.kernel).clamp(0, 1)).abs().max() < 0.51 / 255
+    assert tr.metrics.psnr(after, blur.frame(CLEAN)) > tr.metrics.psnr(before, blur.frame(CLEAN)) + 3
 
 
 def test_a_bad_file_is_listed_last_and_a_rerun_resumes(folder, tmp_path, capsys):

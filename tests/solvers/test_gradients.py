@@ -85,7 +85,7 @@ def train(module, call, truth, steps=12, rate=0.25):
     [
         (solvers.FISTA, priors.TV, (0.008, 0.6)),
         (solvers.HQS, priors.L0, (0.001, 0.3)),
-        (solvers.ADMM, priors.NormalizedSparsity, (0.02, 1.2)),
+        (solvers.HQS, priors.NormalizedSparsity, (0.02, 1.2)),
         (solvers.HQS, priors.HyperLaplacian, (0.004, 0.3)),
         (solvers.FISTA, priors.STV, (0.006, 0.5)),
     ],

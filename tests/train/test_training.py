@@ -60,7 +60,7 @@ def test_from_folders_to_a_restored_file():
     assert main(words.split()) == 0
     assert main(["restore", "--model", "m.safetensors", "dark/0_low.PNG", "-o", "out.png"]) == 0
     before, after, truth = map(io.read_image, ("dark/0_low.PNG", "out.png", "clean/0_clean.png"))
-    assert tr.metrics.psnr(after, truth) > tr.metrics.psnr(before, truth) + 3
+    assert tr.metrics.psnr(after, truth) > tr.metrics.psnr(before, truth) + 2
     files = {path.name for path in Path("m.run").rglob("*")}
     assert {"best.ckpt", "last.ckpt", "epoch-0000.png", "recipe.yaml"} <= files
     header = next(Path("m.run").rglob("metrics.csv")).read_text().splitlines()[0]

@@ -1,6 +1,7 @@
 """Reading images. The format is told from the file's first bytes, never from its name."""
 
 import io
+import logging
 import re
 import struct
 import warnings
@@ -16,6 +17,10 @@ from torchrestore.io.files import PathLike
 from torchrestore.io.picture import Picture, upright
 
 MAX_MEGAPIXELS = 250.0
+
+# The decoders log harmless remarks, and repeat what we raise. An application may still listen.
+for _decoder in ("imagecodecs", "tifffile"):
+    logging.getLogger(_decoder).addHandler(logging.NullHandler())
 
 _ORIENTATION = 0x0112
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -99,8 +104,8 @@ def _pillow(path: Path, limit: float | None) -> Picture:
         metadata: dict[str, Any] = {"icc_profile": file.info.get("icc_profile") or None}
         if file.format in ("JPEG", "MPO"):
             metadata.update(_jpeg_metadata(file))
-        if file.format == "PNG" and _png_depth(path) == 16:
-            import imagecodecs  # Pillow would cut colour to 8 bits
+        if file.format == "PNG" and file.mode != "P" and _png_depth(path) != 8:
+            import imagecodecs  # Pillow cuts colour to 8 bits, and misses colour keys below 8
 
             pixels = imagecodecs.png_decode(path.read_bytes())
         elif file.format == "PPM" and file.mode == "RGB":

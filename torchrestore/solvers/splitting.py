@@ -39,8 +39,6 @@ class Splitting(Solver):
     """Gives each term a variable ``z = B x``, and alternates its prox with a quadratic x-step."""
 
     multipliers: bool
-    threshold: float
-    """The automatic first penalty is the one at which the prox removes gradients of this size."""
 
     def __init__(
         self,
@@ -74,16 +72,23 @@ class Splitting(Solver):
             check_count(cg_iterations, "cg_iterations")
         self.cg_iterations = cg_iterations
         self.log_penalty_gain = nn.Parameter(torch.zeros(iterations)) if per_iteration else None
-        self.constant = self.multipliers and growth is None and not per_iteration
+        steady = all([len(set(self.thresholds(prior))) == 1 for prior in self.priors])
+        self.constant = steady and growth is None and not per_iteration
         if backward == "implicit" and not self.constant:
             raise ValueError(
                 'backward="implicit" needs a fixed point, and a growing penalty has none; '
                 'use ADMM without growth, or FISTA, or backward="checkpoint"'
             )
 
+    def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
+        """The size of what the prox removes in the first and last step; it sets the penalties."""
+        raise NotImplementedError
+
     def growth_of(self, term: Term) -> float:
         """The factor on this term's penalty from one step to the next."""
-        return self.growth or 1.0
+        first, last = self.thresholds(term.function)
+        degree = term.function.degree if isinstance(term.function, Prior) else 1.0
+        return self.growth or (first / last) ** ((2 - degree) / max(self.iterations - 1, 1))
 
     def plan(self, problem: Problem) -> Plan:
         x, data = problem.start, problem.data
@@ -107,14 +112,12 @@ class Splitting(Solver):
         prior = term.function
         assert isinstance(prior, Prior)
         strength = prior.strength(x, term.weight) + _MIN_STRENGTH
-        # With multipliers, a prox that jumps makes the iteration cycle unless its jumps are small.
-        threshold = self.threshold / 3 if self.multipliers and not prior.convex else self.threshold
-        return strength * (2 - prior.degree) / threshold ** (2 - prior.degree)
+        return strength * (2 - prior.degree) / self.thresholds(prior)[0] ** (2 - prior.degree)
 
     def _data_penalty(self, data: Term, penalties: list[Tensor]) -> Tensor:
         scale = data.weight.mean((1, 2, 3), keepdim=True) + _MIN_STRENGTH
         if not data.function.smooth:
-            return scale / self.threshold
+            return scale / self.thresholds(data.function)[0]
         # Between the priors' penalties and the data's own curvature. Pixels that nothing observes
         # move at a speed set by the first ratio, the others by the second.
         between = (scale * total(penalties)).sqrt()
@@ -186,7 +189,7 @@ class ADMM(Splitting):
 
     Args:
         penalty: The weight ρ of the constraint ``z = B x``; by default chosen from each weight.
-        growth: A factor above 1 on the penalty per step. It settles non-convex priors.
+        growth: A factor above 1 on the penalty per step. By default only non-convex priors grow.
         relaxation: Over-relaxation in (0, 2); by default 1.7 if all is convex, and 1 otherwise.
         learnable: Make the penalty a positive parameter.
         cg_iterations: Steps of conjugate gradients per x-step, where it is not exactly spectral.
@@ -198,7 +201,6 @@ class ADMM(Splitting):
     """
 
     multipliers = True
-    threshold = 0.04
 
     def __init__(
         self,
@@ -231,6 +233,10 @@ class ADMM(Splitting):
         if relaxation is None and all(part.convex for part in (*self.priors, self.fidelity)):
             self.relaxation = 1.7
 
+    def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
+        # A prox that jumps keeps the iteration cycling until its jumps have become small.
+        return (0.1, 0.008) if isinstance(function, Prior) and not function.convex else (0.04, 0.04)
+
 
 class HQS(Splitting):
     """Half-quadratic splitting with continuation (Geman and Yang 1995; Wang et al. 2008).
@@ -248,8 +254,6 @@ class HQS(Splitting):
     """
 
     multipliers = False
-    threshold = 0.5
-    last_threshold = 2e-3
 
     def __init__(
         self,
@@ -279,10 +283,6 @@ class HQS(Splitting):
             relaxation=1.0,
         )
 
-    def growth_of(self, term: Term) -> float:
-        if self.growth is not None:
-            return self.growth
-        degree = term.function.degree if isinstance(term.function, Prior) else 1.0
+    def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
         # A long run can afford to end nearer to the constrained problem.
-        last = self.last_threshold * min(1.0, 50 / self.iterations)
-        return (self.threshold / last) ** ((2 - degree) / max(self.iterations - 1, 1))
+        return 0.5, 2e-3 * min(1.0, 50 / self.iterations)

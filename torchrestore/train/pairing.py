@@ -93,8 +93,10 @@ def _words(name: str) -> Words:
 
 
 def _shared(names: dict[Path, str]) -> frozenset[str]:
-    sets = [set(_words(name)) for name in names.values()]
-    return frozenset(word for word in set.intersection(*sets or [set()]) if not word.isdigit())
+    if len(names) < 2:  # a lone file shares its whole name
+        return frozenset()
+    common = set.intersection(*[set(_words(name)) for name in names.values()])
+    return frozenset(word for word in common if not word.isdigit())
 
 
 def _without(dropped: frozenset[str]) -> Callable[[str], Words]:

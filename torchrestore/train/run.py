@@ -121,6 +121,9 @@ def _parse(
         )
     except ArgumentError as error:
         raise ValueError(f"the recipe is not valid: {error}") from error
+    if cli.config.trainer.limit_train_batches == 1:
+        # The parser makes it 1.0, which means all the batches, and crops never run out.
+        cli.trainer.limit_train_batches = 1
     return cli
 
 

@@ -56,7 +56,7 @@ class GaussianNoise(Corruption):
 class GaussianBlur(Corruption):
     """A Gaussian cut to ``size`` × ``size`` pixels, rounded to 8 bits (Krishnan 2013, §6.3.1)."""
 
-    def __init__(self, size: int = 3, sigma: Range = 1.0) -> None:
+    def __init__(self, size: int = 3, sigma: Range = (0.7, 2.0)) -> None:
         self.size, self.sigma = check_count(size, "size"), bounds(sigma, "sigma")
 
     def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
