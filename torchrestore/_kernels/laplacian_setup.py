@@ -135,6 +135,17 @@ def sparsify_and_colour(
 
 
 @kernel
+def number_kinds(is_fine: Array, fine: Array, coarse: Array, number: Array) -> None:
+    count = 0
+    for i in range(len(is_fine)):
+        if is_fine[i]:
+            fine[count], number[i] = i, count
+            count += 1
+        else:
+            coarse[i - count], number[i] = i, i - count
+
+
+@kernel
 def link_fine(
     offset: Array, other: Array, edge: Array, weight: Array, fine: Array, number: Array,
     start: Array, parent: Array, strength: Array, degree: Array,

@@ -35,19 +35,24 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
     levels: list[Level] = []
     most_edges = _MAX_GROWTH * len(rows.weight)
     five_point = width is not None and len(rows.weight) < 2 * len(excess)
-    lattice = None
+    lattice, scratch = None, np.empty(0)
     while True:
         size = len(excess)
-        neighbours, degree = _list_neighbours(rows)
+        # Fresh pages cost as much as the work on them, so all levels share their temporaries.
+        count = len(rows.weight)
+        if len(scratch) < 3 * count:
+            scratch = np.empty(4 * count)
+        neighbours, degree = _list_neighbours(rows, scratch[count : 3 * count])
         if size <= COARSEST:
             return [*levels, make_level(Shape(rows, degree), excess)[0]]
         if width is not None and not levels:
             lattice = _Lattice(_homogeneous(neighbours, rows.weight, fixed), width)
         preset = np.zeros(size, np.uint8) if lattice is None else lattice.colours(size)
-        weight, colour = rows.weight.copy(), preset.copy()
+        weight, colour = scratch[:count], preset.copy()
+        weight[:] = rows.weight
         setup.sparsify_and_colour(*neighbours, weight, preset, fixed, colour)
         fine, coarse, number = _split(colour == setup.FINE)
-        if len(fine) < _MIN_ELIMINATED * size or len(weight) > most_edges:
+        if len(fine) < _MIN_ELIMINATED * size or count > most_edges:
             shape, rows = _aggregate(rows, neighbours, degree)
             level, excess = make_level(shape, excess)
             levels.append(level)
@@ -75,11 +80,13 @@ def build_levels(rows: Rows, excess: Array, width: int | None, fixed: bool) -> l
 
 def _split(is_fine: Array) -> tuple[Array, Array, Array]:
     """The fine vertices, the coarse ones, and each vertex's number among its own kind."""
-    fine, coarse = np.flatnonzero(is_fine), np.flatnonzero(~is_fine)
+    from torchrestore._kernels import laplacian_setup as setup
+
+    count = np.count_nonzero(is_fine)
+    fine, coarse = np.split(np.empty(len(is_fine), np.uint32), [count])
     number = np.empty(len(is_fine), np.uint32)
-    for kind in (fine, coarse):
-        number[kind] = np.arange(len(kind), dtype=np.uint32)
-    return fine.astype(np.uint32), coarse.astype(np.uint32), number
+    setup.number_kinds(is_fine, fine, coarse, number)
+    return fine, coarse, number
 
 
 def _aggregate(rows: Rows, neighbours: Neighbours, degree: Array) -> tuple[Shape, Rows]:
@@ -115,12 +122,12 @@ def _empty_rows(size: int, entries: int) -> Rows:
     )
 
 
-def _list_neighbours(rows: Rows) -> tuple[Neighbours, Array]:
+def _list_neighbours(rows: Rows, scratch: Array) -> tuple[Neighbours, Array]:
     from torchrestore._kernels import laplacian_setup as setup
 
     size = len(rows.start) - 1
     offset, degree = np.zeros(size + 2, np.uint32), np.empty(size)
-    other, edge = np.empty((2, 2 * len(rows.weight)), np.uint32)
+    other, edge = np.split(scratch.view(np.uint32), 2)
     setup.list_neighbours(*rows, offset, other, edge, degree)
     return (offset[:-1], other, edge), degree
 
