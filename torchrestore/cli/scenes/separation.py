@@ -1,4 +1,4 @@
-"""A reflection, and the shading of a surface."""
+"""Blurred reflections."""
 
 from collections.abc import Iterator
 
@@ -12,5 +12,6 @@ def scenes() -> Iterator[Scene]:
     mixed = scene + reflection
     yield Scene("SeparateReflection", mixed, lambda: tr.SeparateReflection()(mixed), scene)
 
-    coffee = square("coffee")
-    yield Scene("IntrinsicImage", coffee, lambda: tr.IntrinsicImage()(coffee**2.2) ** (1 / 2.2))
+    cup, outlines = two_layers(square("coffee"), square("astronaut"), 2.0)
+    behind = cup + outlines
+    yield Scene("SuppressReflection", behind, lambda: tr.SuppressReflection()(behind), cup)
