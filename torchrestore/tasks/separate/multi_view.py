@@ -92,11 +92,21 @@ class MultiViewReflection(Layer):
         radius = math.ceil(max(full) / max(size))
         for i in range(1, len(views)):  # one at a time, since full-size views are large
             motion = resize_flow(coarse[i - 1 : i], full) if flow is None else flow[i - 1 : i]
-            other = warp(views[i : i + 1], motion, "bicubic") - resize(layers[i : i + 1], full)
-            excess = resize(shown[i - 1 : i], full) * (x - other).clamp(min=0)
-            # Thin dark lines come from errors of alignment, so an opening keeps them out.
-            x = x - maximum_filter(minimum_filter(excess, radius), radius)
+            x = _darker(x, views[i : i + 1], motion, layers[i : i + 1], shown[i - 1 : i], radius)
         return x.clamp(min=0)
+
+
+def _darker(
+    x: Tensor, view: Tensor, flow: Tensor, reflection: Tensor, shown: Tensor, radius: int
+) -> Tensor:
+    """The minimum of ``x`` and another view's scene, a channel at a time to spare memory."""
+    size, channels = x.shape[-2:], []
+    warped, shown = warp(view, flow, "bicubic"), resize(shown, size)
+    for own, other, layer in zip(*(t.split(1, 1) for t in (x, warped, reflection)), strict=True):
+        excess = shown * (own - other + resize(layer, size)).clamp(min=0)
+        # Thin dark lines come from errors of alignment, so an opening keeps them out.
+        channels.append(own - maximum_filter(minimum_filter(excess, radius), radius))
+    return torch.cat(channels, 1)
 
 
 def _lowest(values: Tensor, share: float) -> Tensor:
