@@ -15,12 +15,16 @@ from .learned.model_file import load as load
 from .learned.model_file import save as save
 from .learned.shipped import pretrained as pretrained
 from .noise import estimate_noise as estimate_noise
+from .tasks.deblur.blind import BlindDeconvolve as BlindDeconvolve
 from .tasks.deblur.deconvolve import Deconvolve as Deconvolve
+from .tasks.deblur.rotation import RotationDeblur as RotationDeblur
 from .tasks.dehaze.day import Dehaze as Dehaze
 from .tasks.dehaze.night import NightDehaze as NightDehaze
 from .tasks.dehaze.nir import NIRDehaze as NIRDehaze
 from .tasks.dehaze.underwater import UnderwaterDehaze as UnderwaterDehaze
 from .tasks.denoise.cauchy import CauchyDenoise as CauchyDenoise
+from .tasks.denoise.guided import GuidedDenoise as GuidedDenoise
+from .tasks.denoise.reflectance import SpectralReflectance as SpectralReflectance
 from .tasks.denoise.stv import STVDenoise as STVDenoise
 from .tasks.denoise.tgv import TGVDenoise as TGVDenoise
 from .tasks.denoise.tv import TVDenoise as TVDenoise

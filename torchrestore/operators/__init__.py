@@ -4,11 +4,14 @@ from torchrestore.operators.base import Identity, Mask, Operator
 from torchrestore.operators.blur import Blur, BlurDownsample
 from torchrestore.operators.differences import Gradient, Hessian, Laplacian, SymmetricGradient
 from torchrestore.operators.kernels import disk_kernel, gaussian_kernel, shake_kernel
+from torchrestore.operators.matching import BlockMatching
 from torchrestore.operators.patches import PatchHessian, PatchJacobian
+from torchrestore.operators.rotation import RotationBlur
 from torchrestore.operators.spectral import Basis, dct2, idct2, solve_screened_poisson
 
 __all__ = [
     "Basis",
+    "BlockMatching",
     "Blur",
     "BlurDownsample",
     "Gradient",
@@ -19,6 +22,7 @@ __all__ = [
     "Operator",
     "PatchHessian",
     "PatchJacobian",
+    "RotationBlur",
     "SymmetricGradient",
     "dct2",
     "disk_kernel",

@@ -1,16 +1,27 @@
 """``torchrestore deblur``."""
 
+from __future__ import annotations
+
 import argparse
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchrestore.cli.job import Job
+
+_ESTIMATE_ONLY = ("kernel_size", "kernel_prior", "save_kernel", "rotation", "focal")
+
 
 def register(commands: Commands) -> None:
-    example = "blurry.png --kernel kernel.txt -o sharp.png"
+    example = "shaky.jpg -o sharp.png --save-kernel"
     parser = add_image_command(commands, "deblur", "remove blur", example, _build)
-    parser.add_argument("--kernel", type=Path, required=True, help="an image, .npy or text")
+    parser.add_argument("--kernel", type=Path, help="an image, .npy or text; estimated by default")
     parser.add_argument(
         "--prior",
         choices=("tv+hessian", "tv", "stv", "hyper-laplacian"),
@@ -18,12 +29,89 @@ def register(commands: Commands) -> None:
         help="default tv+hessian",
     )
     parser.add_argument("--weight", type=float, help="strength; chosen from the noise by default")
+    group = parser.add_argument_group("estimating the blur")
+    group.add_argument(
+        "--kernel-size",
+        type=int,
+        metavar="PIXELS",
+        help="odd, and more than the longest streak (default 31; 21 with --rotation)",
+    )
+    group.add_argument("--kernel-prior", choices=("l0", "l1l2"), help="default l0")
+    group.add_argument(
+        "--save-kernel",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="FILE",
+        help="write it as an image, .npy or text; by default to NAME.kernel.png",
+    )
+    group.add_argument(
+        "--rotation",
+        choices=("roll", "all"),
+        help="the camera turned, in the image's plane or about all axes, so the blur varies",
+    )
+    group.add_argument(
+        "--focal",
+        type=float,
+        metavar="MM",
+        help="for --rotation; full-frame equivalent (default 36)",
+    )
 
 
 def _build(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
 
+    if args.kernel is None:
+        return _blind(args)
+    for name in _ESTIMATE_ONLY:
+        if getattr(args, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} is for an unknown blur; drop --kernel")
     kernel = tr.io.read_kernel(args.kernel)
     overlap = max(64, 4 * max(kernel.shape))
     layer = tiled(tr.Deconvolve(args.weight, prior=args.prior), args, 768, overlap)
     return lambda job: layer(job.image, kernel)
+
+
+def _estimator(args: argparse.Namespace) -> tr.BlindDeconvolve | tr.RotationDeblur:
+    options = {"prior": args.kernel_prior or "l0"}
+    options |= {} if args.kernel_size is None else {"kernel_size": args.kernel_size}
+    if args.rotation is None:
+        if args.focal is not None:
+            raise ValueError("--focal needs --rotation")
+        return tr.BlindDeconvolve(
+            deconvolve=tr.Deconvolve(args.weight, prior=args.prior), **options
+        )
+    if args.prior != "tv+hessian":
+        raise ValueError("--rotation works with --prior tv+hessian only")
+    if args.focal is not None and not args.focal >= 11:
+        raise ValueError(f"--focal is in millimetres and must be at least 11, not {args.focal:g}")
+    focal = (args.focal or 36) / 36
+    return tr.RotationDeblur(axes=args.rotation, focal=focal, weight=args.weight, **options)
+
+
+def _blind(args: argparse.Namespace) -> Process:
+    from torchrestore.cli.job import tiled
+    from torchrestore.tasks.deblur.blind import is_still
+
+    if isinstance(args.save_kernel, Path) and (len(args.inputs) > 1 or args.inputs[0].is_dir()):
+        raise ValueError("with several inputs, give --save-kernel no file name")
+    estimator = _estimator(args)
+    layer = tiled(estimator, args, 768, max(64, 4 * estimator.kernel_size))
+
+    def process(job: Job) -> Tensor:
+        kernel = estimator.find_kernel(job.image)
+        if args.save_kernel is not None:
+            path = job.beside("kernel") if args.save_kernel is True else job.claim(args.save_kernel)
+            # Rotation weights are laid side by side, one pitch-by-yaw square for each roll.
+            tr.io.write_kernel(path, kernel.transpose(0, 1).flatten(1) if args.rotation else kernel)
+        if not bool(is_still(kernel[None])):
+            return layer(job.image, kernel=kernel)
+        if not args.quiet:
+            print(
+                f"{job.source}: found no blur of up to {estimator.kernel_size} pixels, so the image "
+                "is unchanged; for longer streaks raise --kernel-size",
+                file=sys.stderr,
+            )
+        return job.image
+
+    return process

@@ -1,0 +1,71 @@
+"""The L0 methods side by side (Arvanitopoulos 2017, Table 3.1)."""
+
+import functools
+
+import torch
+from torch.nn import functional as F
+
+import torchrestore as tr
+from benchmarks.harness import Row, benchmark, mean_psnr, seconds, with_noise
+from torchrestore.operators import Gradient
+
+
+def cartoon(height, width):
+    """Forty overlapping ellipses of random colours."""
+    generator = torch.Generator().manual_seed(0)
+    rows, columns = torch.linspace(0, 1, height)[:, None], torch.linspace(0, 1, width)
+    image = torch.full((3, height, width), 0.8)
+    for row, column, tall, wide, *colour in torch.rand(40, 7, generator=generator).tolist():
+        radius = ((rows - row) / (0.03 + tall / 5)).hypot((columns - column) / (0.03 + wide / 5))
+        image[:, radius < 1] = 0.05 + 0.9 * torch.tensor(colour)[:, None]
+    return image
+
+
+def photograph(height, width):
+    image = tr.samples.photograph("coffee")[None]
+    return F.interpolate(image, (height, width), mode="bicubic", antialias=True)[0].clamp(0, 1)
+
+
+def gradients(image, above=0.0):
+    return int((Gradient()(image).square().sum((0, 1)).sqrt() > above).sum())
+
+
+@benchmark("L0 methods as denoisers")
+def l0_table():
+    """A photograph (scikit-image's `coffee`) and a generated cartoon, 360×240, with Gaussian noise
+    of 0.1. As in Table 3.1 of Arvanitopoulos 2017, each method gets the best setting of a small
+    grid. A gradient counts if it is above 1/255."""
+    weights = (0.01, 0.02, 0.04, 0.08)
+    for name, clean, shares in (
+        ("Photograph", photograph(240, 360), (0.1, 0.15, 0.22)),
+        ("Cartoon", cartoon(240, 360), (0.04, 0.05, 0.06)),
+    ):
+        y = with_noise(clean, 0.1)
+        methods = [("`TVDenoise`", tr.TVDenoise, (0.09, 0.12, 0.16, 0.2, 0.25, 0.32))]
+        for method in ("splitting", "descent", "potts", "fusion"):
+            methods.append((f"`{method}`", functools.partial(tr.L0Smooth, method=method), weights))
+        for label, build, grid in [*methods, ("`L0Project`", tr.L0Project, shares)]:
+            results = {value: build(value)(y) for value in grid}
+            score, best = max((mean_psnr([x], [clean]), value) for value, x in results.items())
+            beside = f"{gradients(results[best], 1 / 255):,} gradients, at {best:g}"
+            regions = name == "Cartoon" and label.strip("`") in ("descent", "potts", "fusion")
+            yield Row(f"{name}, {label}", f"{score:.2f} dB", beside, "above TV" * regions)
+    miss = max(abs(gradients(x) / (share * y[0].numel()) - 1) for share, x in results.items())
+    yield Row("`L0Project`, largest miss of its count", f"{miss:.2%}", target="within 1%")
+
+
+@benchmark("L0 methods, speed", timed=True)
+def l0_speed():
+    """scikit-image's `coffee` at 720×480 with Gaussian noise of 0.1; weight 0.02, or a share of 0.1.
+    Beside each is the range in Table 3.1 of Arvanitopoulos 2017."""
+    y = with_noise(photograph(480, 720), 0.1)
+    for label, layer, beside, limit in (
+        ("splitting", tr.L0Smooth(0.02), "3 to 5 s", 10),
+        ("descent", tr.L0Smooth(0.02, method="descent"), "", 10),
+        ("potts", tr.L0Smooth(0.02, method="potts"), "65 to 131 s", 10),
+        ("fusion", tr.L0Smooth(0.02, method="fusion"), "0.7 to 3 s", 0.5),
+        ("L0Project", tr.L0Project(0.1), "55 to 237 s", 10),
+    ):
+        layer(y[:, :32, :32])
+        elapsed = seconds(lambda layer=layer: layer(y), 3 if limit < 1 else 1, warm_up=False)
+        yield Row(f"`{label}`", f"{elapsed:.2f} s", beside, f"under {limit:g} s")

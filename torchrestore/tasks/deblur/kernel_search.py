@@ -1,0 +1,137 @@
+"""Coarse-to-fine estimation of a blur from the blurred image alone (Krishnan 2013, §5.3.1)."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.operators import Blur, Gradient
+from torchrestore.operators.base import Map
+from torchrestore.priors import L0
+from torchrestore.reductions import safe_divide
+from torchrestore.solvers import HQS
+from torchrestore.tasks.deblur.level import Level, Windows
+from torchrestore.tasks.deblur.sharpness import fine_detail, imprint, streak
+
+Model = Callable[[tuple[int, int], float, int], Windows]
+"""From a level's image size, its scale and its kernel size to its windows."""
+
+_CONTRAST = 0.06  # of the coarse gradients, for which the thresholds below are meant
+_ALTERNATIONS = 5
+
+
+@torch.no_grad()
+def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Tensor:
+    """The weights of the blur in ``(C, H, W)``, whose streaks are at most ``size`` pixels long."""
+    height, width = y.shape[1:]
+    grey = y.mean(0, keepdim=True)
+    contrast = (
+        Gradient()(F.avg_pool2d(grey, min(6, height // 2, width // 2))).square().mean().sqrt()
+    )
+    if not 1e-5 < contrast < math.inf or fine_detail(grey) > 0.09:  # flat, NaN or sharp
+        return _still(model((height, width), 1.0, size).shape, y)
+    planes = torch.cat([grey * (_CONTRAST / contrast), clipped])[None]
+    weights = None
+    for coarser in range(max(0, math.ceil(2 * math.log2(size / 5))), -1, -1):
+        scale = 0.5 ** (coarser / 2)
+        shape = round(height * scale), round(width * scale)
+        small = F.interpolate(planes, shape, mode="bilinear", antialias=True)[0]
+        windows = model(shape, scale, 2 * math.ceil(size // 2 * scale) + 1)
+        if weights is None:
+            weights = _still(windows.shape, y)
+        else:
+            weights = _resampled(weights, windows.shape, 0.5**0.5)
+        level = Level(windows, *small.chunk(2))
+        weights = REFINE[prior](level, weights, coarser)
+    assert weights is not None
+    # A streak of a pixel is the lens's own softness.
+    if streak(weights) < 1.05 or imprint(level, weights) < 0.3:
+        return _still(weights.shape, y)
+    return _resampled(weights, weights.shape, 1.0)
+
+
+def _refine_l0(level: Level, weights: Tensor, coarser: int) -> Tensor:
+    """Alternate an image of few, sharp edges with the weights that best explain them."""
+    for k in range(_ALTERNATIONS):
+        # The weight falls all the way through the pyramid, and lets in ever finer edges.
+        weight = 1.5e-4 * 1.12 ** (coarser * _ALTERNATIONS - k)
+        prior = L0(weight, operator=level.gradient)
+        solver = HQS(prior, iterations=8, penalty=22 * weight, growth=2.35)
+        blur = Blur(level.windows.bind(weights)[0](weights), "periodic")
+        x = solver(level.y, blur)
+        level.y = torch.where(level.observed, level.y, blur(x))
+        edges = level.gradient(x)
+        edges = edges * (edges.square().sum(2, keepdim=True) > (_CONTRAST / 2) ** 2)
+        weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, 20)
+    return weights
+
+
+def _refine_l1l2(level: Level, weights: Tensor, coarser: int) -> Tensor:
+    """Eq. 5.2: shrinkage steps on the gradients, and a reweighted least-squares step on weights."""
+    x = y = level.gradient(level.y)
+    seen = level.observed[:, :, None]
+    # 1 / λ, relative to the image so that it suits every size and contrast.
+    weight = 0.3 * (y * seen).square().sum() / (2 * seen.sum()).sqrt()
+    for _ in range(8):
+        transfer = level.transfer(level.windows.bind(weights)[0](weights))[:, :, None]
+        ahead = x
+        for j in range(8):
+            threshold = safe_divide(weight, (x * seen).norm())
+            misfit = seen * (y - level.convolve(ahead, transfer))
+            v = ahead + level.convolve(misfit, transfer.conj())
+            previous, x = x, v - v.clamp(-threshold, threshold)
+            ahead = x + j / (j + 3) * (x - previous)
+        # Faint gradients are blur that the steps have not yet removed, and would favour no blur.
+        edges = x * (x.square().sum(2, keepdim=True) > (1.5 * x.std()) ** 2)
+        ridge = 3e-5 / weights.clamp(min=1e-4)  # ψ‖k‖₁ as a reweighted square
+        weights = _fit(*level.normal_equations(edges, weights), weights, ridge, 15)
+    return weights
+
+
+REFINE = {"l0": _refine_l0, "l1l2": _refine_l1l2}
+
+
+def _fit(matrix: Map, rhs: Tensor, start: Tensor, ridge: Tensor | float, steps: int) -> Tensor:
+    """Non-negative least squares by accelerated projected gradients, then pruned to sum to 1."""
+    vector = torch.ones_like(start)
+    for _ in range(4):
+        vector = matrix(vector)
+        norm = vector.norm()
+        vector = safe_divide(vector, norm)
+    x = ahead = start
+    for k in range(steps):
+        step = (matrix(ahead) + ridge * ahead - rhs) / (1.3 * norm + ridge)
+        previous, x = x, (ahead - step).relu()
+        ahead = x + k / (k + 3) * (x - previous)
+    return _pruned(x) if norm > 0 and 1e-6 < x.sum() < math.inf else start
+
+
+def _pruned(weights: Tensor) -> Tensor:
+    """Without faint entries, and without specks apart from the camera's path."""
+    from scipy import ndimage
+
+    weights = weights * (weights >= 0.03 * weights.max())
+    parts = ndimage.label((weights > 0).cpu().numpy(), torch.ones(3, 3, 3).numpy())[0]
+    labels = torch.from_numpy(parts).to(weights.device).long()
+    mass = weights.new_zeros(parts.max() + 1).index_add(0, labels.flatten(), weights.flatten())
+    weights = weights * (mass[labels] >= 0.03 * mass.max())
+    return weights / weights.sum()
+
+
+def _resampled(weights: Tensor, shape: tuple[int, ...], step: float) -> Tensor:
+    """Sample the weights at this spacing, with their centre of mass in the middle."""
+    for length in shape:
+        old = torch.arange(len(weights)).to(weights)
+        centre = (weights.flatten(1).sum(1) * old).sum() / weights.sum()
+        centre = centre.round() if step == 1 else centre
+        new = centre + step * (torch.arange(length).to(weights) - length // 2)
+        weights = torch.tensordot(weights, (1 - (old[:, None] - new).abs()).relu(), ([0], [0]))
+    return weights / weights.sum() if weights.sum() > 0 else _still(shape, weights)
+
+
+def _still(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    weights = like.new_zeros(shape)
+    weights[tuple(n // 2 for n in shape)] = 1
+    return weights

@@ -1,0 +1,151 @@
+"""Removing heavy-tailed noise."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import check_count, check_number
+from torchrestore.fidelity import cauchy_prox
+from torchrestore.layer import Layer, batched
+from torchrestore.operators import BlockMatching, Gradient
+from torchrestore.priors.low_rank import gather_patches, scale_singular_values, shrink_groups
+from torchrestore.weights import Weight, WeightLike
+
+_MIN_GAMMA = 1e-6
+_SETTLED = 10  # steps until the scale has all but stopped shrinking
+
+
+class CauchyDenoise(Layer):
+    """``argmin ‖X‖_w,* + λ/2 Σ log(γ² + (X - Y)²)`` over groups of similar patches (Cho 2020, §3.2).
+
+    Non-convex ADMM alternates the shrinking of singular values with the fidelity's prox. Patches
+    are matched on a median-filtered image for as long as impulses remain. Unlike Cho's, the ADMM
+    has one multiplier per pixel, not per group, and starts from a wider scale than ``gamma``.
+    The matches, the last step's number and an estimated ``gamma`` are constants in the backward
+    pass.
+
+    Args:
+        gamma: The noise's half-width at half maximum (Cho's γ / 255): a number, one value per
+            image, or ``None`` to estimate it.
+        damping: The share of the multiplier that each step forgets. Cho's is 0, with which
+            impulses creep back into textured regions.
+        iterations: The most passes of matching and shrinking.
+        tol: Stop once the energy of the flattest patch's group changes by less than this share.
+        matching: A :class:`~torchrestore.operators.BlockMatching` in place of the default one.
+        learnable: Make ``gamma`` a positive parameter.
+
+    >>> speck = torch.full((1, 16, 16), 0.5)
+    >>> speck[0, 8, 8] = 1.0
+    >>> round(CauchyDenoise(0.02)(speck).max().item(), 2)
+    0.5
+    """
+
+    def __init__(
+        self,
+        gamma: WeightLike = None,
+        *,
+        damping: float = 0.3,
+        iterations: int = 16,
+        tol: float = 1e-3,
+        matching: BlockMatching | None = None,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.gamma = Weight(gamma, learnable=learnable, name="gamma")
+        self.damping = check_number(damping, "damping", at_least=0, at_most=1)
+        self.iterations = check_count(iterations, "iterations")
+        self.tol = check_number(tol, "tol", at_least=0)
+        self.matching = BlockMatching(5, 60, 4, 15) if matching is None else matching
+
+    @batched("y")
+    def forward(self, y: Tensor, *, gamma: WeightLike = None) -> Tensor:
+        scales = self.global_estimates(y, gamma=gamma)["gamma"]
+        if scales[0].numel() > 1:
+            raise ValueError("gamma must be a number or one value per image, not a map")
+        pairs = zip(y, scales.flatten().expand(len(y)), strict=True)
+        return torch.stack([self._denoise(image, g.clamp(min=_MIN_GAMMA)) for image, g in pairs])
+
+    def global_estimates(self, y: Tensor, *, gamma: WeightLike = None) -> dict[str, Any]:
+        return {"gamma": self.gamma(y, gamma, lambda: torch.stack([_gamma(one) for one in y]))}
+
+    def _denoise(self, y: Tensor, gamma: Tensor) -> Tensor:
+        median = _median(y)
+        flattest = _flattest_patch(median.detach(), self.matching.patch)
+        # A clipped value says only that the noise went at least that far.
+        trust = torch.where((y == 0) | (y == 1), 0.42, 1.7).to(y)
+        x = v = median + (y - median) / (1 + ((y - median) / (15 * gamma)).square())
+        multiplier, impulsive, energy = torch.zeros_like(y), True, torch.inf
+        for k in range(self.iterations):
+            scale = gamma * (2.25 + 6 * 0.72**k)
+            guide, impulsive = _guide(x, impulsive)
+            shrink = functools.partial(_shrink, scale)
+            x = shrink_groups(v - multiplier, self.matching.groups(guide, k), shrink)
+            v = y + scale * cauchy_prox((x + multiplier - y) / scale, trust)
+            multiplier = (1 - self.damping) * (multiplier + x - v)
+            if k + 1 >= _SETTLED:
+                previous, energy = energy, _energy(x, y, self.matching.around(x, *flattest), gamma)
+                # NaN compares false, so a NaN image stops too.
+                if not abs(previous - energy) >= self.tol * abs(energy):
+                    break
+        return x
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, tol={self.tol}"
+
+
+def _shrink(scale: Tensor, patches: Tensor, index: Tensor) -> Tensor:
+    """Weights inverse to the singular values, which cut just where those of noise would end."""
+    cut = 0.185 * (scale * (patches.shape[1] ** 0.5 + patches.shape[2] ** 0.5)).square()
+    return scale_singular_values(patches, lambda square: 1 - cut / torch.maximum(square, cut))
+
+
+def _median(image: Tensor) -> Tensor:
+    """The 3×3 median. kornia's pads with zeros, which would blacken the corners."""
+    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
+    return padded.unfold(1, 3, 1).unfold(2, 3, 1).flatten(3).median(3).values
+
+
+@torch.no_grad()
+def _guide(x: Tensor, impulsive: bool) -> tuple[Tensor, bool]:
+    """The image to match on: the median of ``x`` until that first keeps a third of its TV."""
+    if not impulsive:
+        return x, False
+    median = _median(x)
+    before, after = (Gradient()(image).square().sum(1).sqrt().sum() for image in (x, median))
+    return median, bool(before > 3 * after)
+
+
+def _flattest_patch(image: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    patch = min(side, image.shape[1]), min(side, image.shape[2])
+    spread = (F.avg_pool2d(image.square(), patch, 1) - F.avg_pool2d(image, patch, 1) ** 2).sum(0)
+    place = spread.argmin()[None]
+    return place // spread.shape[1], place % spread.shape[1]
+
+
+@torch.no_grad()
+def _energy(x: Tensor, y: Tensor, index: Tensor, gamma: Tensor) -> float:
+    """Cho's E of one group. Its logarithm depends on the unit, which is his: 255 for white."""
+    ours, noisy = (255 * gather_patches(image.flatten(1), index)[0] for image in (x, y))
+    fidelity = ((255 * gamma).square() + (ours - noisy).square()).log().sum() / 2
+    return float(torch.linalg.svdvals(ours.nan_to_num(0, 0, 0)).sum() + fidelity)
+
+
+@torch.no_grad()
+def _gamma(y: Tensor) -> Tensor:
+    """Half the median difference of neighbours, where the surroundings are flat and not clipped."""
+    y = y if y.shape[2] > 1 else y.mT
+    if y.shape[2] == 1:
+        return y.new_zeros(())
+    height, width = y.shape[1:]
+    if height > 64 and height * width > 2**20:  # a spread of strips is sample enough
+        y = y.unfold(1, 32, 32 * (height * width // 2**20 + 1)).flatten(0, 1).mT
+    median = _median(y)
+    smooth = F.avg_pool2d(median, 3, 1, 1, count_include_pad=False)
+    texture = F.avg_pool2d(Gradient()(smooth).abs().sum(1), 11, 1, 5, count_include_pad=False)
+    clipped = F.avg_pool2d(((y == 0) | (y == 1)).to(y), 11, 1, 5, count_include_pad=False)
+    rank = (texture + (clipped > 0.25))[..., 1:].flatten()
+    flattest = rank.topk(max(1, len(rank) // 3), largest=False).indices
+    return y.diff(dim=2).abs().flatten()[flattest].median() / 2

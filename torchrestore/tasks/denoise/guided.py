@@ -1,0 +1,175 @@
+"""Denoising with a clean guide from another band or another light."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import check_choice, check_count, check_number, check_same_size
+from torchrestore.layer import Layer, batched
+from torchrestore.noise import estimate_noise
+from torchrestore.operators import Gradient, gaussian_kernel
+from torchrestore.priors import TV, HyperLaplacian, Prior
+from torchrestore.solvers import ADMM
+from torchrestore.weights import Weight, WeightLike, as_weight
+
+_MASKED = 5.0  # Krishnan's m(p) in shadows and highlights
+
+
+class Guided(NamedTuple):
+    """What :meth:`GuidedDenoise.estimate` returns."""
+
+    image: Tensor
+    mask: Tensor
+    """1 in the guide's shadows and highlights and 0 elsewhere, shape ``(B, 1, H, W)``."""
+
+
+class GuidedDenoise(Layer):
+    """``argmin ½ m‖x - ambient‖² + weight · (κ m |∇x|^α + Σ |∇x - ∇band|^α)`` (Krishnan 2013, ch. 3).
+
+    The sum is over the guide's bands, and m is 5 in its shadows and highlights and 1 elsewhere.
+    Krishnan's μ is ``1 / (2 * weight)``. The mask is a constant in the backward pass.
+
+    A guide's edges are seldom as strong as the scene's, and may be reversed. So by default the
+    bands are first mixed, by local regression, into one estimate of the scene's gradient, and both
+    terms are total variation over all channels.
+
+    Args:
+        weight: A number, one value per image, a map, or ``None`` to choose it from the noise.
+        method: ``"matched"``, as above; ``"spectral"``, Eq. 3.2, which ties each channel to every
+            band (a dark flash); or ``"flash"``, which ties it to the same channel alone (§3.6.2).
+        alpha: The exponent α of the last two.
+        spatial: κ; by default 1 for the last two, and less for ``"matched"``.
+        iterations: The number of steps.
+        learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
+
+    >>> photo, infrared = torch.rand(3, 16, 16), torch.rand(1, 16, 16)
+    >>> GuidedDenoise()(photo, infrared).shape
+    torch.Size([3, 16, 16])
+    >>> GuidedDenoise()(photo[2:], photo[:2]).shape  # blue, guided by red and green
+    torch.Size([1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        weight: WeightLike = None,
+        *,
+        method: str = "matched",
+        alpha: float = 0.7,
+        spatial: float | None = None,
+        iterations: int = 25,
+        learnable: bool = False,
+        backward: str = "unrolled",
+    ) -> None:
+        super().__init__()
+        self.weight = Weight(weight, learnable=learnable)
+        self.method = check_choice(method, "method", ("matched", "spectral", "flash"))
+        self.alpha = check_number(alpha, "alpha", above=0, at_most=1)
+        usual = 0.1 if method == "matched" else 1.0
+        self.spatial = usual if spatial is None else check_number(spatial, "spatial", at_least=0)
+        self.iterations = check_count(iterations, "iterations")
+        self.backward = backward
+        self._solver(1)  # refuses a backward mode that cannot work
+
+    def _solver(self, references: int) -> ADMM:
+        priors: list[Prior] = [
+            TV() if self.method == "matched" else HyperLaplacian(alpha=self.alpha)
+            for _ in range(references + 1)
+        ]
+        return ADMM(priors, iterations=self.iterations, backward=self.backward)
+
+    def forward(self, ambient: Tensor, guide: Tensor, **options: Any) -> Tensor:
+        """Denoise ``ambient``. The options are those of :meth:`estimate`."""
+        return self.estimate(ambient, guide, **options).image
+
+    @batched("ambient", "guide", "mask")
+    def estimate(
+        self,
+        ambient: Tensor,
+        guide: Tensor,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+    ) -> Guided:
+        """``guide`` is aligned with ``ambient``, and ``mask`` replaces the one that is found."""
+        found = self.global_estimates(ambient, guide, weight=weight, mask=mask)
+        level, mask = found["weight"], found["mask"]
+        guide = guide.expand(len(ambient), -1, -1, -1)
+        if self.method == "matched":
+            field = (1 - mask[:, :, None]) * _predicted_gradient(ambient, guide, 1 - mask)
+            x = self._solver(1)(
+                ambient, weight=[self.spatial * level, level], reference=[None, field]
+            )
+            return Guided(x, mask)
+        bands = [guide] if self.method == "flash" else list(guide.split(1, 1))
+        # Divided by m, the cost keeps a uniform data term, whose step is one spectral solve.
+        weights = [self.spatial * level] + [level / (1 + (_MASKED - 1) * mask)] * len(bands)
+        x = self._solver(len(bands))(ambient, weight=weights, reference=[None, *bands])
+        return Guided(x, mask)
+
+    def global_estimates(
+        self,
+        ambient: Tensor,
+        guide: Tensor,
+        *,
+        weight: WeightLike = None,
+        mask: Tensor | None = None,
+    ) -> dict[str, Any]:
+        guide = (guide if guide.ndim == 4 else guide[None]).to(ambient)
+        check_same_size(ambient=ambient, guide=guide)
+        if self.method == "flash" and guide.shape[1] != ambient.shape[1]:
+            raise ValueError(
+                f'method="flash" pairs the channels, but ambient has {ambient.shape[1]} and guide '
+                f'{guide.shape[1]}; use method="spectral"'
+            )
+
+        def from_noise() -> Tensor:
+            sigma = estimate_noise(ambient)
+            if self.method == "matched":
+                return 0.92 * TV().automatic_weight(sigma, ambient)
+            terms = self.spatial + (1 if self.method == "flash" else guide.shape[1])
+            return 1.5 * HyperLaplacian(alpha=self.alpha).automatic_weight(sigma, ambient) / terms
+
+        mask = (
+            flash_mask(ambient, guide) if mask is None else as_weight(mask, ambient[:, :1], "mask")
+        )
+        mask = mask.clamp(max=1).expand_as(ambient[:, :1])
+        return {"weight": self.weight(ambient, weight, from_noise), "mask": mask}
+
+    def extra_repr(self) -> str:
+        return f"method={self.method!r}, iterations={self.iterations}"
+
+
+@torch.no_grad()
+def flash_mask(ambient: Tensor, guide: Tensor) -> Tensor:
+    """Where the flash added no light or saturated the sensor (Petschnigg et al. 2004), feathered."""
+    flash, scene = (_smooth(image.mean(1, keepdim=True), 1.5) for image in (guide, ambient))
+    # An ambient image is usually brightened, so a shadow must also be dark within its own image.
+    shadow = (flash - scene < 0.02) & (flash < 0.15 * flash.mean((2, 3), keepdim=True))
+    flawed = (shadow | (guide.amax(1, keepdim=True) >= 0.98)).to(ambient)
+    return _smooth(F.max_pool2d(flawed, 3, 1, 1), 1.0)
+
+
+def _smooth(image: Tensor, sigma: float) -> Tensor:
+    taps = gaussian_kernel(sigma).sum(0).to(image).expand(image.shape[1], 1, 1, -1)
+    padded = F.pad(image, [taps.shape[-1] // 2] * 4, mode="replicate")
+    return F.conv2d(F.conv2d(padded, taps, groups=len(taps)), taps.mT, groups=len(taps))
+
+
+def _predicted_gradient(scene: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
+    """The local mix of the bands' gradients that is nearest to each channel's, by ridge regression."""
+    gradient, bands = Gradient(), guide.shape[1]
+    fine = gradient(guide)
+    ours, theirs = gradient(_smooth(scene, 0.8)), gradient(_smooth(guide, 0.8))
+    both = torch.cat([theirs, ours], 1) * trust[:, :, None]
+    moments = torch.cat([(both * band).sum(2) for band in theirs.split(1, 1)], 1)
+    moments = _smooth(F.avg_pool2d(moments, 2, ceil_mode=True), 3.0)
+    moments = moments.unflatten(1, (bands, -1)).permute(0, 3, 4, 1, 2)
+    ridge = 3e-5 * torch.eye(bands).to(guide)
+    mix = torch.linalg.solve_ex(moments[..., :bands] + ridge, moments[..., bands:]).result
+    mix = F.interpolate(mix.flatten(3).movedim(3, 1), scale_factor=2, mode="bilinear")
+    mix = mix[..., : scene.shape[2], : scene.shape[3]].unflatten(1, (bands, -1))
+    parts = [mix[:, band, :, None] * fine[:, band, None] for band in range(bands)]
+    return sum(parts[1:], parts[0])
