@@ -1,5 +1,6 @@
 """Image and kernel files."""
 
+from torchrestore.io.bands import read_bands
 from torchrestore.io.errors import FileFormatError
 from torchrestore.io.files import atomic_path, find_images, read_text
 from torchrestore.io.kernels import read_kernel, write_kernel
@@ -12,6 +13,7 @@ __all__ = [
     "Picture",
     "atomic_path",
     "find_images",
+    "read_bands",
     "read_image",
     "read_kernel",
     "read_picture",

@@ -1,0 +1,26 @@
+"""Gradient-domain editing."""
+
+from collections.abc import Iterator
+
+import torch
+
+import torchrestore as tr
+from torchrestore.cli.scenes import SIDE, Scene, square
+
+
+def scenes() -> Iterator[Scene]:
+    target, source = square("coffee"), square("cat", 96)
+    axis = torch.linspace(-1, 1, 96)
+    mask = torch.hypot(axis, axis[:, None]) < 0.9
+    pasted = target.clone()
+    pasted[:, 40:136, 74:170][:, mask] = source[:, mask]
+    yield Scene(
+        "PoissonClone", pasted, lambda: tr.PoissonClone()(target, source, mask, offset=(40, 74))
+    )
+
+    light = 10 ** (2.5 * torch.sigmoid(torch.linspace(-12, 12, SIDE)) - 2.5)
+    radiance = square("motorcycle") ** 2.2 * light
+    yield Scene("ToneMap", radiance ** (1 / 2.2), lambda: tr.ToneMap()(radiance))
+
+    flat = square("cat")
+    yield Scene("GradientBoost", flat, lambda: tr.GradientBoost()(flat))

@@ -1,0 +1,1 @@
+"""Multispectral document restoration and text lines."""

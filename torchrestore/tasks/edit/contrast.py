@@ -1,0 +1,126 @@
+"""Three gradient fields for colour-aware reconstruction (Deng 2013, §5.3.2)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_channels, check_choice, check_same_size
+from torchrestore.filters import resize, shrink
+from torchrestore.laplacian.affinities import luma
+from torchrestore.layer import batched
+from torchrestore.operators import Gradient
+from torchrestore.tasks.edit.color_aware import ColorAwareEdit, Colors
+from torchrestore.tasks.edit.masks import as_mask
+from torchrestore.tasks.edit.tone_map import log_attenuation
+from torchrestore.weights import Weight, WeightLike
+
+
+class GradientTransfer(ColorAwareEdit):
+    """Gives an image the gradients ``gain · ∇other`` of an aligned one, such as its near-infrared.
+
+    The other arguments are those of :class:`~torchrestore.tasks.edit.color_aware.ColorAwareEdit`.
+
+    >>> rgb, nir = torch.rand(3, 16, 16), torch.rand(1, 16, 16)
+    >>> GradientTransfer()(rgb, nir).shape
+    torch.Size([3, 16, 16])
+    """
+
+    def __init__(
+        self, weight: float | Tensor = 20.0, *, gain: float | Tensor = 1.0, **options: Any
+    ) -> None:
+        super().__init__(weight, **options)
+        self.gain = Weight(gain, name="gain")
+
+    @batched("image", "other")
+    def forward(
+        self,
+        image: Tensor,
+        other: Tensor,
+        *,
+        weight: WeightLike = None,
+        colors: Colors | None = None,
+    ) -> Tensor:
+        """``other`` is grey or colour. ``colors`` comes from ``global_estimates``."""
+        check_same_size(image=image, other=other)
+        check_channels(other, (1, 3), "other")
+        other = luma(other) if image.shape[1] == 1 else other
+        field = self.gain(image)[:, :, None] * Gradient()(other)
+        return self._rebuild(image, field, weight, colors)
+
+
+class GradientBoost(ColorAwareEdit):
+    """Raises local contrast, by rebuilding an image from ``gain · ∇y``.
+
+    The other arguments are those of :class:`~torchrestore.tasks.edit.color_aware.ColorAwareEdit`.
+
+    >>> y = 0.4 + 0.2 * torch.rand(3, 16, 16)
+    >>> bool(GradientBoost()(y).std() > 1.5 * y.std())
+    True
+    """
+
+    def __init__(
+        self, gain: float | Tensor = 2.0, *, weight: float | Tensor = 20.0, **options: Any
+    ) -> None:
+        super().__init__(weight, **options)
+        self.gain = Weight(gain, name="gain")
+
+    @batched("y")
+    def forward(
+        self, y: Tensor, *, weight: WeightLike = None, colors: Colors | None = None
+    ) -> Tensor:
+        """``colors`` comes from ``global_estimates``."""
+        return self._rebuild(y, self.gain(y)[:, :, None] * Gradient()(y), weight, colors)
+
+
+class SaliencySharpen(ColorAwareEdit):
+    """Rebuilds an image from ``(1 + gain · M) · ∇y``, for a saliency map M in [0, 1].
+
+    M comes from the multi-scale attenuation Φ of Fattal et al. 2002. The other arguments are those
+    of :class:`~torchrestore.tasks.edit.color_aware.ColorAwareEdit`.
+
+    Args:
+        favor: ``"edges"`` sharpens what stands out at many scales and leaves flat regions alone.
+            ``"detail"`` follows Φ itself, which lifts faint texture, and noise with it.
+
+    >>> SaliencySharpen()(torch.rand(3, 16, 16)).shape
+    torch.Size([3, 16, 16])
+    """
+
+    def __init__(
+        self,
+        gain: float | Tensor = 2.0,
+        *,
+        weight: float | Tensor = 20.0,
+        favor: str = "edges",
+        **options: Any,
+    ) -> None:
+        super().__init__(weight, **options)
+        self.gain = Weight(gain, name="gain")
+        self.favor = check_choice(favor, "favor", ("edges", "detail"))
+
+    @batched("y")
+    def saliency(self, y: Tensor) -> Tensor:
+        """M, with one channel."""
+        log = log_attenuation(shrink(luma(y), 1024), 0.7, 1.0, 0.002)
+        return resize(torch.sigmoid(-log if self.favor == "edges" else log), y.shape[-2:])
+
+    @batched("y")
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        saliency: Tensor | None = None,
+        weight: WeightLike = None,
+        colors: Colors | None = None,
+    ) -> Tensor:
+        """``saliency`` replaces M. ``colors`` comes from ``global_estimates``."""
+        salient = self.saliency(y) if saliency is None else as_mask(saliency, "saliency", y=y)
+        field = (1 + self.gain(y) * salient)[:, :, None] * Gradient()(y)
+        return self._rebuild(y, field, weight, colors)
+
+    def global_estimates(self, y: Tensor, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        found = super().global_estimates(y, *args, **kwargs)
+        return (
+            found if kwargs.get("saliency") is not None else found | {"saliency": self.saliency(y)}
+        )

@@ -1,0 +1,104 @@
+"""Showing high dynamic range on an ordinary display."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrestore.checks import check_channels, check_number
+from torchrestore.filters import resize, shrink
+from torchrestore.laplacian.affinities import luma
+from torchrestore.layer import Layer, batched
+from torchrestore.operators import Gradient
+from torchrestore.reductions import safe_sqrt
+from torchrestore.tasks.edit.reconstruct import GradientReconstruct
+
+_COARSEST = 32
+_FINEST = 1024  # larger images get no further levels, so their size does not change their look
+_SAMPLES = 250_000
+
+
+def log_attenuation(x: Tensor, beta: float, threshold: float, noise: float) -> Tensor:
+    """``log Φ = (beta - 1) Σ log(‖∇x‖ / α)`` over a pyramid of one channel (Fattal et al. 2002).
+
+    α is ``threshold`` times the level's mean. Gradients below ``noise`` count as that large.
+    """
+    terms, level = [], x
+    while not terms or min(level.shape[-2:]) >= _COARSEST:
+        across, down = Gradient()(level).unbind(2)
+        # A pixel's backward difference is its neighbour's forward one; the last of those is 0.
+        square = (across + across.roll(1, -1)).square() + (down + down.roll(1, -2)).square()
+        size = safe_sqrt(square) / 2 + noise
+        terms.append((beta - 1) * (size / (threshold * size.mean((2, 3), keepdim=True))).log())
+        level = resize(level, tuple([(length + 1) // 2 for length in level.shape[-2:]]))
+    total = terms.pop()
+    for term in reversed(terms):
+        total = resize(total, term.shape[-2:]) + term
+    return total
+
+
+def _quantile(x: Tensor, share: float) -> Tensor:
+    """Per image, over evenly spread pixels that are not NaN; 1 if there are none."""
+    values = x.flatten(1)[:, :: x[0].numel() // _SAMPLES | 1]
+    known = values.isnan().logical_not().any(1, keepdim=True)
+    return torch.where(known, values, 1.0).nanquantile(share, 1).reshape(-1, 1, 1, 1)
+
+
+class ToneMap(Layer):
+    """``argmin Σ (∇x - Φ · ∇log L)²``: shrinks the large gradients of the log luminance L.
+
+    Φ is the multi-scale attenuation of Fattal et al. 2002 (Deng 2013, §2.1.1). The input is linear
+    radiance in any unit, where zeros and negative values are black. The output is encoded for
+    display, in [0, 1]. Gradients are exact.
+
+    Args:
+        beta: In (0, 1]. Lower values compress more; 1 leaves a global curve.
+        saturation: The exponent on each pixel's colour ratios; 0.45 keeps them on an sRGB display.
+        threshold: Gradients above this share of the mean shrink, and those below it grow.
+        noise: Steps in log luminance below this are not magnified further.
+        white: The quantile that the display curve, a power from 0.45 to 1, aims at white.
+        key: The display value of the median pixel.
+
+    >>> radiance = torch.logspace(-3, 3, 64).expand(3, 64, 64)
+    >>> shown = ToneMap()(radiance)
+    >>> bool(shown.min() > 0.01), bool(shown.max() <= 1)
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        beta: float = 0.9,
+        *,
+        saturation: float = 0.45,
+        threshold: float = 0.3,
+        noise: float = 0.005,
+        white: float = 0.99,
+        key: float = 0.45,
+    ) -> None:
+        super().__init__()
+        self.beta = check_number(beta, "beta", above=0, at_most=1)
+        self.saturation = check_number(saturation, "saturation", at_least=0)
+        self.threshold = check_number(threshold, "threshold", above=0)
+        self.noise = check_number(noise, "noise", above=0)
+        self.white = check_number(white, "white", above=0, at_most=1)
+        self.key = check_number(key, "key", above=0, at_most=1)
+        self.reconstruct = GradientReconstruct(1.0, data_weight=0.0)
+
+    @batched("y")
+    def forward(self, y: Tensor) -> Tensor:
+        check_channels(y, (1, 3), "y")
+        y = y.clamp(min=0)
+        light = luma(y)
+        # A floor just under the darkest lit pixels keeps the step to a true zero small.
+        floor = _quantile(torch.where(light > 1e-30, light, torch.nan), 0.01) / 4
+        log = (light + floor).log()
+        small = shrink(log, _FINEST)
+        scale = log_attenuation(small, self.beta, self.threshold, self.noise).exp()
+        field = Gradient()(log) * resize(scale, log.shape[-2:])[:, :, None]
+        x = self.reconstruct(log, field)
+        x = x - _quantile(x, 0.5)
+        headroom = -math.log(self.key)
+        power = (headroom / _quantile(x, self.white).clamp(min=1e-3)).clamp(0.45, 1)
+        color = self.saturation * ((y + floor).log() - log)
+        lit = light / (light + floor / 16)
+        return (power * x - headroom + color).clamp(max=0).exp() * lit
