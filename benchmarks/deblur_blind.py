@@ -13,7 +13,7 @@ from torchrestore.operators import Blur, shake_kernel
 
 
 def aligned_error(image, truth, crop=15, reach=10):
-    """The least squared error of grey images over all shifts within ``reach``, in quarter pixels."""
+    """The least squared error of grey images over shifts within ``reach``, in quarter pixels."""
     centre = truth[0, crop:-crop, crop:-crop].double()
     image = image[0].clamp(0, 1).double()
     quarters = torch.arange(4) / 4
@@ -95,8 +95,8 @@ def turned(scene, axes, seed, rim=16):
 
 @benchmark("Camera rotation")
 def rotation():
-    """The middle 256×256 of the first four CBSD68 photographs (Martin et al. 2001), grey, blurred by
-    48 exact warps along a random path, with noise of 0.005. In-plane: a roll of up to 2.5°.
+    """The middle 256×256 of the first four CBSD68 photographs (Martin et al. 2001), grey, blurred
+    by 48 exact warps along a random path, with noise of 0.005. In-plane: a roll of up to 2.5°.
     Three-axis: up to 1.5° of roll and 5 pixels of pitch and yaw. The blur is estimated blindly,
     and the whole frame is scored without alignment."""
     scenes = []

@@ -56,7 +56,7 @@ def l0_table():
 
 @benchmark("L0 methods, speed", timed=True)
 def l0_speed():
-    """scikit-image's `coffee` at 720×480 with Gaussian noise of 0.1; weight 0.02, or a share of 0.1.
+    """scikit-image's `coffee` at 720×480 with Gaussian noise of 0.1; weight 0.02, or share 0.1.
     Beside each is the range in Table 3.1 of Arvanitopoulos 2017."""
     y = with_noise(photograph(480, 720), 0.1)
     for label, layer, beside, limit in (

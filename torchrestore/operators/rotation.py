@@ -28,7 +28,7 @@ def displacements(angles: Tensor, points: Tensor, focal: float) -> Tensor:
 
 
 def splat(shifts: Tensor, radius: int) -> tuple[Tensor, Tensor]:
-    """The four pixels of a flattened kernel nearest to each ``(..., 2)`` shift, and their shares."""
+    """The four pixels of a flattened kernel around each ``(..., 2)`` shift, and their shares."""
     place = (shifts + radius).clamp(0, 2 * radius)
     corner = place.detach().floor().clamp(max=2 * radius - 1)
     down, across = (torch.stack([1 - part, part], -1) for part in (place - corner).unbind(-1))

@@ -70,6 +70,6 @@ def shrink_groups(
 
 
 def gather_patches(planes: Tensor, index: Tensor) -> Tensor:
-    """From ``(C, H · W)`` and ``(groups, patches, pixels)`` to ``(groups, patches, C · pixels)``."""
+    """The indexed patches of ``(C, H · W)``, as ``(groups, patches, C · pixels)``."""
     values = planes.gather(1, index.flatten().expand(len(planes), -1))
     return values.reshape(-1, *index.shape).movedim(0, 2).flatten(2)

@@ -108,8 +108,8 @@ def _blind(args: argparse.Namespace) -> Process:
             return layer(job.image, kernel=kernel)
         if not args.quiet:
             print(
-                f"{job.source}: found no blur of up to {estimator.kernel_size} pixels, so the image "
-                "is unchanged; for longer streaks raise --kernel-size",
+                f"{job.source}: found no blur of up to {estimator.kernel_size} pixels, so the "
+                "image is unchanged; for longer streaks raise --kernel-size",
                 file=sys.stderr,
             )
         return job.image

@@ -86,6 +86,8 @@ class BlindDeconvolve(Layer):
 class _Uniform:
     """One window, whose kernel is the weights."""
 
+    uniform = True
+
     def __init__(self, size: tuple[int, int], scale: float, side: int) -> None:
         self.shape, self.side = (1, side, side), side
 

@@ -30,8 +30,10 @@ def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> T
     contrast = (
         Gradient()(F.avg_pool2d(grey, min(6, height // 2, width // 2))).square().mean().sqrt()
     )
-    if not 1e-5 < contrast < math.inf or fine_detail(grey) > 0.09:  # flat, NaN or sharp
-        return _still(model((height, width), 1.0, size).shape, y)
+    finest = model((height, width), 1.0, size)
+    # Under a blur that varies, the middle of the frame may be crisp though the rest is not.
+    if not 1e-5 < contrast < math.inf or (finest.uniform and fine_detail(grey) > 0.09):
+        return _still(finest.shape, y)
     planes = torch.cat([grey * (_CONTRAST / contrast), clipped])[None]
     weights = None
     for coarser in range(max(0, math.ceil(2 * math.log2(size / 5))), -1, -1):
@@ -46,26 +48,35 @@ def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> T
         level = Level(windows, *small.chunk(2))
         weights = REFINE[prior](level, weights, coarser)
     assert weights is not None
-    # A streak of a pixel is the lens's own softness.
-    if streak(weights) < 1.05 or imprint(level, weights) < 0.3:
+    # A streak of a pixel is the lens's own softness. Small windows show less of an imprint.
+    if streak(weights) < 1.15 or imprint(level, weights) < (0.3 if finest.uniform else 0.15):
         return _still(weights.shape, y)
     return _resampled(weights, weights.shape, 1.0)
 
 
 def _refine_l0(level: Level, weights: Tensor, coarser: int) -> Tensor:
     """Alternate an image of few, sharp edges with the weights that best explain them."""
-    for k in range(_ALTERNATIONS):
+    polish = coarser == 0 and level.windows.uniform
+    for k in range(2 if polish else _ALTERNATIONS):
         # The weight falls all the way through the pyramid, and lets in ever finer edges.
         weight = 1.5e-4 * 1.12 ** (coarser * _ALTERNATIONS - k)
-        prior = L0(weight, operator=level.gradient)
-        solver = HQS(prior, iterations=8, penalty=22 * weight, growth=2.35)
-        blur = Blur(level.windows.bind(weights)[0](weights), "periodic")
-        x = solver(level.y, blur)
-        level.y = torch.where(level.observed, level.y, blur(x))
-        edges = level.gradient(x)
+        edges = _sharp_edges(level, weights, weight, 22, 8)
         edges = edges * (edges.square().sum(2, keepdim=True) > (_CONTRAST / 2) ** 2)
         weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, 20)
+    # Strong edges alone find the path, but explain the scene's soft shading by a halo round it.
+    for _ in range(12 if polish else 0):
+        edges = _sharp_edges(level, weights, 6e-5, 50, 6)
+        weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, 12)
     return weights
+
+
+def _sharp_edges(level: Level, weights: Tensor, weight: float, start: float, steps: int) -> Tensor:
+    """The gradients of the L0 deconvolution, which also fills in the level's margin."""
+    prior = L0(weight, operator=level.gradient)
+    blur = Blur(level.windows.bind(weights)[0](weights), "periodic")
+    x = HQS(prior, iterations=steps, penalty=start * weight, growth=2.35)(level.y, blur)
+    level.y = torch.where(level.observed, level.y, blur(x))
+    return level.gradient(x)
 
 
 def _refine_l1l2(level: Level, weights: Tensor, coarser: int) -> Tensor:

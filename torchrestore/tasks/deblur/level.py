@@ -22,6 +22,8 @@ class Windows(Protocol):
     """Of the weights, whose middle one means no movement."""
     side: int
     """Of each window's kernel."""
+    uniform: bool
+    """Whether the blur is the same everywhere."""
 
     def cut(self, image: Tensor) -> Tensor:
         """From ``(C, H, W)`` to ``(windows, C, h, w)``."""

@@ -177,11 +177,13 @@ def _poses(size: tuple[int, int], focal: float, side: int, axes: str) -> Tensor:
 class _Turning:
     """A grid of windows, each so small that one kernel describes it."""
 
+    uniform = False
+
     def __init__(
         self, focal: float, axes: str, size: tuple[int, int], scale: float, side: int
     ) -> None:
         self.shape, self.side = _grid_shape(side, axes), side + 2
-        count = min(max(side // 3, 3), 7)
+        count = min(max(side // 2 + 1, 5), 8)
         self.inner = [min(math.ceil(length / count), _CORE) for length in size]
         self.outer = [
             min(n + self.side - 1, length) for n, length in zip(self.inner, size, strict=True)

@@ -19,7 +19,7 @@ _SETTLED = 10  # steps until the scale has all but stopped shrinking
 
 
 class CauchyDenoise(Layer):
-    """``argmin ‖X‖_w,* + λ/2 Σ log(γ² + (X - Y)²)`` over groups of similar patches (Cho 2020, §3.2).
+    """``argmin ‖X‖_w,* + λ/2 Σ log(γ² + (X - Y)²)`` over groups of patches (Cho 2020, §3.2).
 
     Non-convex ADMM alternates the shrinking of singular values with the fidelity's prox. Patches
     are matched on a median-filtered image for as long as impulses remain. Unlike Cho's, the ADMM

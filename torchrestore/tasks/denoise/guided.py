@@ -26,10 +26,10 @@ class Guided(NamedTuple):
 
 
 class GuidedDenoise(Layer):
-    """``argmin ½ m‖x - ambient‖² + weight · (κ m |∇x|^α + Σ |∇x - ∇band|^α)`` (Krishnan 2013, ch. 3).
+    """``argmin ½ m‖x - ambient‖² + weight · (κ m |∇x|^α + Σ |∇x - ∇band|^α)`` (Krishnan 2013).
 
     The sum is over the guide's bands, and m is 5 in its shadows and highlights and 1 elsewhere.
-    Krishnan's μ is ``1 / (2 * weight)``. The mask is a constant in the backward pass.
+    The μ of his Eq. 3.2 is ``1 / (2 * weight)``. The mask is a constant in the backward pass.
 
     A guide's edges are seldom as strong as the scene's, and may be reversed. So by default the
     bands are first mixed, by local regression, into one estimate of the scene's gradient, and both
@@ -104,9 +104,10 @@ class GuidedDenoise(Layer):
             )
             return Guided(x, mask)
         bands = [guide] if self.method == "flash" else list(guide.split(1, 1))
-        # Divided by m, the cost keeps a uniform data term, whose step is one spectral solve.
-        weights = [self.spatial * level] + [level / (1 + (_MASKED - 1) * mask)] * len(bands)
-        x = self._solver(len(bands))(ambient, weight=weights, reference=[None, *bands])
+        m = 1 + (_MASKED - 1) * mask
+        weights = [self.spatial * level * m] + [level] * len(bands)
+        solver = self._solver(len(bands))
+        x = solver(ambient, weight=weights, reference=[None, *bands], data_weight=m)
         return Guided(x, mask)
 
     def global_estimates(
@@ -144,7 +145,7 @@ class GuidedDenoise(Layer):
 
 @torch.no_grad()
 def flash_mask(ambient: Tensor, guide: Tensor) -> Tensor:
-    """Where the flash added no light or saturated the sensor (Petschnigg et al. 2004), feathered."""
+    """Where the flash added no light, or saturated the sensor (Petschnigg et al. 2004)."""
     flash, scene = (_smooth(image.mean(1, keepdim=True), 1.5) for image in (guide, ambient))
     # An ambient image is usually brightened, so a shadow must also be dark within its own image.
     shadow = (flash - scene < 0.02) & (flash < 0.15 * flash.mean((2, 3), keepdim=True))
@@ -159,7 +160,7 @@ def _smooth(image: Tensor, sigma: float) -> Tensor:
 
 
 def _predicted_gradient(scene: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
-    """The local mix of the bands' gradients that is nearest to each channel's, by ridge regression."""
+    """The local mix of the bands' gradients nearest to each channel's, by ridge regression."""
     gradient, bands = Gradient(), guide.shape[1]
     fine = gradient(guide)
     ours, theirs = gradient(_smooth(scene, 0.8)), gradient(_smooth(guide, 0.8))

@@ -57,7 +57,7 @@ class SpectralReflectance(Layer):
     def forward(self, bands: Tensor) -> Tensor:
         if bands.shape[1] != len(self.responses):
             raise ValueError(
-                f"responses describes {len(self.responses)} bands, but the image has {bands.shape[1]}"
+                f"responses has {len(self.responses)} bands, but the image has {bands.shape[1]}"
             )
         # The matrices are tiny and may be ill-conditioned.
         span = torch.linalg.qr(self.basis.cpu().double().T).Q

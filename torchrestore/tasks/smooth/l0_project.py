@@ -66,7 +66,7 @@ class L0Project(Layer):
         alone = torch.arange(pixels, device=y.device).reshape(y.shape[1:])
         if _count(y) <= budget or not bool(y.isfinite().all()):
             return alone
-        # ADMM would need thousands of steps to flatten its last faint slopes. Fusion does it at once.
+        # ADMM would need thousands of steps to flatten its last faint slopes; fusion is quick.
         graph, level = RegionGraph(self.solver(y), y.new_ones(())), 1e-5
         while _count(graph.labels()[None]) > budget and level < 1e30:
             graph.fuse(level)

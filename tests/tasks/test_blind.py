@@ -1,0 +1,132 @@
+import math
+
+import pytest
+import torch
+from scipy import ndimage
+from torch.testing import assert_close
+
+import torchrestore as tr
+from tests.helpers import noisy, photo, rand, randn, seeded
+from torchrestore.metrics import psnr
+from torchrestore.operators import Blur, RotationBlur, shake_kernel
+from torchrestore.tasks.deblur.blind import best_region
+
+KERNEL = shake_kernel(13, seeded(3))
+
+
+def shaken(scene):
+    return noisy(Blur(KERNEL)(scene), 0.003).clamp(0, 1), Blur(KERNEL).frame(scene).clamp(0, 1)
+
+
+def rolled(scene, degrees):
+    turns = [ndimage.rotate(scene[0, 0], -d, reshape=False, mode="nearest") for d in degrees]
+    return torch.from_numpy(sum(turns) / len(turns))[None, None]
+
+
+@pytest.mark.parametrize("prior", ["l0", "l1l2"])
+def test_the_kernel_is_recovered(prior):
+    y, truth = shaken(photo(172, 172))
+    result = tr.BlindDeconvolve(15, prior=prior).estimate(y)
+    overlap = torch.nn.functional.conv2d(result.kernel[None], KERNEL[None, None], padding=2).max()
+    assert overlap / (result.kernel.norm() * KERNEL.norm()) > 0.8
+    assert result.kernel.min() >= 0
+    assert result.kernel.sum().item() == pytest.approx(1, abs=1e-5)
+    assert psnr(result.image, truth) > psnr(y, truth) + 2
+
+
+@pytest.mark.parametrize("name", ["astronaut", "grass", "brick", "cat", "coins"])
+def test_a_sharp_photograph_comes_back(name):
+    y = tr.samples.photograph(name)[:, 60:220, 120:280]
+    assert psnr(tr.BlindDeconvolve(15)(y), y) > 35
+
+
+def test_clipped_highlights_do_not_ring():
+    scene = 0.5 * photo(100, 100, channels=1)
+    scene[..., 30:33, 30:33] = scene[..., 60:64, 70:74] = 12.0
+    y, truth = shaken(scene)
+    careful, naive = tr.BlindDeconvolve(13)(y, kernel=KERNEL), tr.Deconvolve()(y, KERNEL)
+    assert psnr(careful, truth) > psnr(naive, truth) + 2
+    far = (..., slice(60, None), slice(30))
+    assert (careful - truth)[far].abs().mean() < 0.02
+
+
+def test_the_region_has_unclipped_edges_in_both_directions():
+    y = torch.full((1, 200, 640), 0.5)
+    y[..., :160] = (torch.arange(160) // 16 % 2) * 0.9
+    squares = ((torch.arange(160) // 16 + torch.arange(200)[:, None] // 16) % 2).float()
+    y[..., 200:360], y[..., 480:] = squares, 0.2 + 0.2 * squares
+    assert best_region(y, 96).max().item() <= 0.5
+    assert best_region(y, 96).min().item() == pytest.approx(0.2)
+
+
+def test_tiles_share_one_kernel():
+    y, _ = shaken(photo(140, 140, channels=1))
+    layer = tr.BlindDeconvolve(13)
+    assert psnr(tr.Tiled(layer, 100, 48)(y), layer(y).clamp(0, 1)) > 35
+
+
+def test_gradients_reach_the_image_and_weight_through_the_recovery():
+    y, kernel = photo(16, 16, channels=1).double() * 0.9, rand(3, 3, 3)
+    turning = tr.RotationDeblur(3, iterations=2)
+    for layer, known in ((turning, kernel), (tr.BlindDeconvolve(3), kernel[0])):
+        known = known / known.sum()
+        assert torch.autograd.gradcheck(
+            lambda y, w, layer=layer, known=known: layer(y, kernel=known, weight=w),
+            (y.requires_grad_(), torch.tensor(0.01).double().requires_grad_()),
+            fast_mode=True,
+        )
+
+
+def test_bad_settings_are_named():
+    with pytest.raises(ValueError, match="odd"):
+        tr.BlindDeconvolve(30)
+    with pytest.raises(ValueError, match=r"\(5, 5, 5\)"):
+        tr.RotationDeblur(5)(photo(), kernel=torch.ones(5, 5))
+    with pytest.raises(ValueError, match="one weight for each"):
+        RotationBlur(torch.ones(3), torch.zeros(4), (8, 8))
+    with pytest.raises(ValueError, match="sums to 0"):
+        RotationBlur(torch.zeros(3), torch.zeros(3), (8, 8))
+
+
+@pytest.mark.parametrize("size", [(1, 1), (17, 23), (40, 9)])
+def test_rotation_has_an_exact_adjoint_and_a_true_norm_bound(size):
+    blur = RotationBlur(rand(2, 6), 0.08 * randn(6, 3), size)
+    y = randn(2, 3, *size)
+    x = blur.extend(randn(2, 3, *size, seed=1))
+    assert_close((blur(x) * y).sum(), (x * blur.adjoint(y)).sum())
+    for _ in range(10):
+        x = blur.adjoint(blur(x))
+    assert (blur(x)[0].norm() / x[0].norm()) ** 2 <= blur.squared_norm(x)[0] * (1 + 1e-9)
+
+
+def test_rotation_agrees_with_scipy():
+    degrees = torch.linspace(0, 4, 9)
+    blur = RotationBlur(torch.ones(9) / 9, degrees.deg2rad(), (90, 90))
+    scene = photo(*[90 + 2 * blur.margin] * 2, channels=1)
+    assert psnr(blur(scene), blur.frame(rolled(scene, degrees.tolist()))) > 35
+
+
+def test_pitch_and_yaw_through_a_long_lens_are_a_shift():
+    blur = RotationBlur(rand(1) ** 0, torch.tensor([[0, 2e-5, -1e-5]]).double(), (9, 9), focal=1e5)
+    x = blur.extend(rand(1, 1, 9, 9))
+    assert_close(blur(x), blur.frame(x.roll((2, -1), (2, 3))), atol=1e-3, rtol=0)
+
+
+def test_gradients_reach_weights_and_angles():
+    kernel, angles = rand(3).requires_grad_(), (0.05 * randn(3, 3)).requires_grad_()
+    x = RotationBlur(kernel, angles, (6, 7)).extend(rand(1, 1, 6, 7))
+    assert torch.autograd.gradcheck(
+        lambda k, a: RotationBlur(k, a, (6, 7))(x), (kernel, angles), fast_mode=True
+    )
+
+
+@pytest.mark.parametrize(("axes", "gain"), [("roll", 3), ("all", 1)])
+def test_rotation_is_removed_blindly(axes, gain):
+    scene, inner = photo(180, 180, channels=1), (..., slice(10, -10), slice(10, -10))
+    y = noisy(rolled(scene, [2.5 * math.sin(t / 5) for t in range(-7, 8)])[inner], 0.003)
+    layer = tr.RotationDeblur(13, axes=axes)
+    result = layer.estimate(y)
+    assert psnr(result.image, scene[inner]) > psnr(y, scene[inner]) + gain
+    if axes == "roll":
+        tiled = tr.Tiled(layer, 112, 48)(y, kernel=result.kernel)
+        assert psnr(tiled, result.image.clamp(0, 1)) > 35
