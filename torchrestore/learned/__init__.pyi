@@ -1,3 +1,5 @@
+from .deblock import LearnedDeblock as LearnedDeblock
+from .gradient_dictionary import GradientDictionary as GradientDictionary
 from .networks import LumaChromaNet as LumaChromaNet
 from .networks import PatchMLP as PatchMLP
 from .networks import ResidualCNN as ResidualCNN
@@ -5,3 +7,6 @@ from .networks import UNet as UNet
 from .shipped import pretrained_names as pretrained_names
 from .unrolled import LearnedDeconvolve as LearnedDeconvolve
 from .unrolled import LearnedDenoise as LearnedDenoise
+from .mixture import JointMixture as JointMixture
+from .rbm import BackToBackRBM as BackToBackRBM
+from .sparse_coding import JointSparseCoding as JointSparseCoding

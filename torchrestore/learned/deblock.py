@@ -1,0 +1,87 @@
+"""A network that removes JPEG artifacts, kept on the file's grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import can_read_values, check_channels
+from torchrestore.layer import Layer, batched, full_precision
+from torchrestore.learned.networks import TILE, LumaChromaNet
+from torchrestore.operators import jpeg
+from torchrestore.operators.jpeg import Grid, Quality
+from torchrestore.operators.jpeg_traces import estimate_tables, find_grid
+from torchrestore.tiling import in_tiles
+
+_TILE = TILE - 16  # padded to whole blocks, it still fits one of the network's tiles
+_UNKNOWN = 1  # the coarsest tables, which limit nothing
+
+
+class LearnedDeblock(Layer):
+    """``y + network(y)`` for a decoded JPEG of any quality; ``pretrained("deblock")`` is one.
+
+    The network's strides let it learn where blocks meet, so each image is padded until its blocks
+    start at the corner. No luma coefficient then moves by more than half its quantisation step,
+    since the original lay that close.
+
+    In eval mode, a ``grid`` or ``quality`` that the call omits is estimated from the pixels. In
+    training mode and while tracing, blocks start at the corner and nothing limits the change.
+    Both are constants in the backward pass.
+
+    Args:
+        widths, chroma_widths, blocks: See :class:`LumaChromaNet`.
+
+    >>> LearnedDeblock()(torch.rand(3, 21, 30), grid=(5, 0)).shape
+    torch.Size([3, 21, 30])
+    """
+
+    uses_jpeg_grid = True
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 64, 96),
+        chroma_widths: Sequence[int] = (16, 24, 32),
+        blocks: int = 1,
+    ) -> None:
+        super().__init__()
+        self.network = LumaChromaNet(
+            widths, chroma_widths, blocks, basis="ycbcr", conditioned=False
+        )
+
+    @batched("y", autocast=True)
+    def forward(
+        self, y: Tensor, *, quality: Quality | None = None, grid: Grid | None = None
+    ) -> Tensor:
+        """``quality`` is a number from 1 to 100, or the file's tables."""
+        found = self.global_estimates(y, quality=quality, grid=grid)
+        if found["quality"] is None and found["grid"] is None:
+            return self.network(y)
+        origin = jpeg.as_grid((0, 0) if found["grid"] is None else found["grid"], y)
+        tables = jpeg.tables_for(_UNKNOWN if found["quality"] is None else found["quality"], y)
+        limit = tables[:, :1, None, None] / (2 * 255)
+        return in_tiles(
+            lambda part: jpeg.on_grid(self._restore, origin, part, limit), y, tile=_TILE
+        )
+
+    def global_estimates(
+        self, y: Tensor, *, quality: Quality | None = None, grid: Grid | None = None
+    ) -> dict[str, Any]:
+        check_channels(y, (1, 3), "y")
+        if not self.training and can_read_values():
+            grid = find_grid(y) if grid is None else grid
+            if quality is None:
+                tables = estimate_tables(y, grid)
+                # A picture that was edited after decoding has artifacts, but shows no tables.
+                quality = torch.where(tables.amax((1, 2, 3), keepdim=True) > 1, tables, 255.0)
+        return {"quality": quality, "grid": grid}
+
+    def _restore(self, y: Tensor, limit: Tensor) -> Tensor:
+        x = self.network(y)
+        with full_precision(y):
+            change = jpeg.luma(x - y)
+            # Where the decoder clipped, the pixels no longer tell the coefficients.
+            clipped = F.max_pool2d((y - 0.5).abs().amax(1, keepdim=True), 8) > 0.499
+            limit = torch.where(clipped[..., None, None], torch.inf, limit)
+            return x - change + jpeg.within_steps(change, limit)

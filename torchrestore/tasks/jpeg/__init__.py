@@ -1,0 +1,1 @@
+"""Contrast enhancement of JPEG photographs."""
