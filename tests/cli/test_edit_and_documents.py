@@ -104,7 +104,7 @@ def test_text_lines_share_out_the_ink_and_a_rerun_leaves_no_stale_line():
     assert run("text-lines page.png") == 0
     lines = [1 - read(path) for path in sorted(Path().glob("out.line-*.png"))]
     assert len(lines) == 4
-    assert sum(line.sum() for line in lines) == pytest.approx(ink.sum(), rel=1e-3)
+    assert sum(line.sum().item() for line in lines) == pytest.approx(ink.sum().item(), rel=1e-3)
     assert (read("out.png").permute(1, 2, 0) == torch.tensor([1, 0, 0])).all(2).any()
     write_image("page.png", 1 - 0 * ink)
     assert run("text-lines page.png --overwrite") == 0

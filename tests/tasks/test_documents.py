@@ -122,12 +122,16 @@ def test_every_line_gets_a_label_of_its_own(spacing, angle):
     assert (found.medial_seams <= found.separating_seams[1:]).all()
 
 
-@pytest.mark.parametrize("kind", ["white", "grainy", "very grainy", "shaded", "framed", "ruled"])
+@pytest.mark.parametrize(
+    "kind", ["white", "grainy", "very grainy", "shaded", "framed", "ruled", "bound"]
+)
 def test_a_blank_page_has_no_lines(kind):
     page = torch.full((1, 300, 240), 0.8)
     page *= torch.linspace(0.5, 1, 240) if kind == "shaded" else 1
     if kind == "framed":
         page = torch.nn.functional.pad(page, (20,) * 4, value=0.1)
+    if kind == "bound":
+        page[:, :, :22] = 0.2 + 0.6 * (noisy(page, 0.1)[:, :, :22] > 0.8)
     if kind == "ruled":
         page[:, ::25] = 0.4
     found = tr.TextLines().estimate(noisy(page, {"white": 0, "very grainy": 0.06}.get(kind, 0.015)))

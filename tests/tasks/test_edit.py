@@ -217,8 +217,8 @@ def test_each_objects_gaussians_lie_along_its_colour_line():
         assert (axes @ color / color.norm()).abs().min() > 0.99
 
 
-def test_color_aware_boosting_shifts_hues_less_at_a_lower_gradient_error():
-    y = photo(96, 96, "motorcycle")
+def test_color_aware_boosting_shifts_hues_less_at_an_equal_gradient_error():
+    y = photo(96, 96)
     hue, saturation, _ = rgb_to_hsv(y).unbind(1)
 
     def scores(**options):
@@ -226,9 +226,11 @@ def test_color_aware_boosting_shifts_hues_less_at_a_lower_gradient_error():
         turn = (rgb_to_hsv(x.clamp(0, 1))[:, 0] - hue).cos().acos()
         return (D(x) - 2 * D(y)).norm(dim=2).mean(), turn[saturation > 0.15].mean()
 
-    (error, shift), (other_error, other_shift) = scores(), scores(method="per-channel", weight=4.0)
-    assert error < other_error
-    assert shift < 0.7 * other_shift
+    error, shift = scores()
+    weight = optimize.brentq(
+        lambda w: float(scores(method="per-channel", weight=w)[0] - error), 1, 40, rtol=0.01
+    )
+    assert shift < 0.7 * scores(method="per-channel", weight=weight)[1]
 
 
 def test_the_baselines_are_the_dense_solutions_with_halo_weights():

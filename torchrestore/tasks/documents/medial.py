@@ -25,9 +25,8 @@ def stroke_edges(grey: Array, ignore_rules: bool) -> Array:
     if ignore_rules:  # horizontal ones left no trace, and this removes the vertical ones
         wide = ndimage.maximum_filter1d(edges, 5, axis=1)
         length = max(len(grey) // 8, 64)
-        edges = np.maximum(
-            edges - 2 * ndimage.minimum_filter1d(wide, length, 0, mode="constant"), 0
-        )
+        lasting = ndimage.minimum_filter1d(wide, length, 0, mode="constant")
+        edges = np.maximum(edges - 2 * ndimage.maximum_filter1d(lasting, length + 8, 0), 0)
     return edges
 
 
@@ -63,7 +62,7 @@ def spline_smooth(rows: Array, period: float) -> Array:
 
 def medial_seams(edges: Array, spacing: float, slices: int | None, smoothing: float) -> Array:
     """The middle row of each text line at each column, ``(lines, W)``, from the top down."""
-    from scipy import signal
+    from scipy import ndimage, signal
 
     width = edges.shape[1]
     rows, centres = profiles(edges, slices or max(1, round(width / (3 * spacing))))
@@ -82,7 +81,14 @@ def medial_seams(edges: Array, spacing: float, slices: int | None, smoothing: fl
     strengths = [more["prominences"][k] / typical for (_, more), k in zip(found, keep, strict=True)]
     tracks = _tracks(peaks, strengths, spacing)
     seams = np.array([np.interp(np.arange(width), centres, track) for track in tracks])
-    return np.sort(seams.reshape(-1, width), axis=0).clip(0, len(edges) - 1)
+    seams = seams.reshape(-1, width).clip(0, len(edges) - 1)
+    # Writing spreads along its line; specks and the page's edges do not.
+    inked = ndimage.maximum_filter1d(edges > typical / 2, max(1, pad // 2), 0)
+    covered, least = inked[seams.round().astype(int), np.arange(width)], max(10, 0.3 * spacing)
+    inner = covered & (np.abs(seams / len(edges) - 0.5) < 0.46)
+    if not (inner[:, width // 8 : width - width // 8].sum(1) > least).any():
+        return seams[:0]  # a blank page, with its binding
+    return np.sort(seams[covered.sum(1) > least], axis=0)
 
 
 def _matches(left: Array, right: Array, reach: float) -> dict[int, int]:

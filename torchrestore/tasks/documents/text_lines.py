@@ -28,7 +28,7 @@ class Lines(NamedTuple):
 
 
 class TextLines(Layer):
-    """``argmin Σ |∇page|`` along a seam between each two medial seams (Arvanitopoulos 2017, app. A).
+    """``argmin Σ |∇page|`` along a seam between two medial seams (Arvanitopoulos 2017, app. A).
 
     Medial seams join the peaks of smoothed edge profiles in vertical slices of the page. The work
     is done on a copy on the CPU, at 2048 pixels a side at most. There is no gradient.

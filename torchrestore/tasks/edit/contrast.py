@@ -54,8 +54,8 @@ class GradientBoost(ColorAwareEdit):
 
     The other arguments are those of :class:`~torchrestore.tasks.edit.color_aware.ColorAwareEdit`.
 
-    >>> y = 0.4 + 0.2 * torch.rand(3, 16, 16)
-    >>> bool(GradientBoost()(y).std() > 1.5 * y.std())
+    >>> y = torch.tensor([0.5, 0.4, 0.3])[:, None, None] * (0.5 + torch.rand(16, 16))
+    >>> bool(GradientBoost()(y)[0].std() > 1.5 * y[0].std())
     True
     """
 

@@ -1,6 +1,5 @@
 """Rebuilding an image from the gradients that it should have."""
 
-import torch
 from torch import Tensor
 
 from torchrestore.checks import check_count, check_non_negative, check_number, check_tensor
@@ -14,7 +13,6 @@ from torchrestore.tiling import in_tiles
 from torchrestore.weights import Weight, WeightLike
 
 _SOFT = 2e-3  # reweighting treats smaller misfits quadratically
-_ZOOM = 4.0  # ADMM's penalty suits edges, and the misfits of a field are smaller than those
 
 
 class GradientReconstruct(Layer):
@@ -94,13 +92,12 @@ class GradientReconstruct(Layer):
             return y + integrate(field - Gradient()(y), anchor, edges, free)
         if free is not None or confidence is not None:
             return y + self._reweighted(field - Gradient()(y), anchor, edges, free)
-        change = self.solver(
-            torch.zeros_like(y),
-            weight=strength * _ZOOM ** (2 - self.alpha),
+        return self.solver(
+            y,
+            weight=strength,
             data_weight=anchor,
-            reference=_ZOOM * (field - Gradient()(y)),
+            reference=field.expand(-1, y.shape[1], -1, -1, -1),
         )
-        return torch.add(y, change, alpha=1 / _ZOOM)
 
     def tiled(
         self, y: Tensor, field: Tensor, weight: WeightLike, data_weight: WeightLike = None
