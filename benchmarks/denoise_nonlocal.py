@@ -48,7 +48,7 @@ def cauchy():
             f"{name}, `CauchyDenoise`", f"{score:.2f} dB", f"Cho: {cho:.2f}", f"at least {target}"
         )
         solver = solvers.ADMM(priors.TV(), fidelity=fidelity.Cauchy(gamma), iterations=100)
-        weights = [share * gamma for share in (0.08, 0.11, 0.15, 0.2, 0.27)]
+        weights = [share * gamma for share in (0.11, 0.16, 0.22, 0.3, 0.42)]
         results = [solver(y, weight=w, start=median_blur(y, 3)) for w in weights]
         best = max(mean_psnr([x], [clean]) for x in results)
         yield Row(f"{name}, Cauchy fidelity with TV", f"{best:.2f} dB", f"in Cho: {cho_tv:.2f}")

@@ -15,8 +15,8 @@ def scale_singular_values(matrices: Tensor, gain: Gain) -> Tensor:
     ``gain`` is continuous and acts on each value alone. The backward pass is exact, and finite
     where singular values repeat, unlike that of ``torch.linalg.svd``.
 
-    >>> scale_singular_values(torch.eye(2) * 3, lambda square: 1 - square.rsqrt()).diagonal()
-    tensor([2., 2.])
+    >>> scale_singular_values(torch.eye(2) * 4, lambda square: 1 - square.rsqrt()).diagonal()
+    tensor([3., 3.])
     """
     if matrices.shape[-2] < matrices.shape[-1]:
         return scale_singular_values(matrices.mT, gain).mT

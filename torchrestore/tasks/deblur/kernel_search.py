@@ -57,12 +57,14 @@ def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> T
 def _refine_l0(level: Level, weights: Tensor, coarser: int) -> Tensor:
     """Alternate an image of few, sharp edges with the weights that best explain them."""
     polish = coarser == 0 and level.windows.uniform
-    for k in range(2 if polish else _ALTERNATIONS):
+    # Many poses draw nearly the same streak, so their weights take longer to settle.
+    count, steps = (_ALTERNATIONS, 20) if level.windows.uniform else (8, 35)
+    for k in range(2 if polish else count):
         # The weight falls all the way through the pyramid, and lets in ever finer edges.
-        weight = 1.5e-4 * 1.12 ** (coarser * _ALTERNATIONS - k)
+        weight = 1.5e-4 * 1.12 ** ((coarser - k / count) * _ALTERNATIONS)
         edges = _sharp_edges(level, weights, weight, 22, 8)
         edges = edges * (edges.square().sum(2, keepdim=True) > (_CONTRAST / 2) ** 2)
-        weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, 20)
+        weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, steps)
     # Strong edges alone find the path, but explain the scene's soft shading by a halo round it.
     for _ in range(12 if polish else 0):
         edges = _sharp_edges(level, weights, 6e-5, 50, 6)
