@@ -114,7 +114,7 @@ def _tiff_bands(path: Path, limit: float | None) -> Iterator[Band]:
                 where = f"{path}, page {index + 1}"
                 yield where, label or page.description, partial(_guarded, where, decode)
         # A cut file can end between pages, or before the directories that follow its pixels.
-        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.seek(file.pages.next_page_offset or 0)
         if any(file.filehandle.read(file.tiff.offsetsize)) or count > len(file.pages):
             raise EOFError("some of its pages are missing")
 

@@ -31,7 +31,7 @@ class GradientReconstruct(Layer):
         iterations: The number of steps for a sparse norm.
         learnable: Make the weight a positive parameter.
 
-    >>> from torchrestore.operators import Gradient
+    >>> import torch
     >>> field = Gradient()(torch.tensor([[[-1.0, 0.0, 1.0]]]))
     >>> GradientReconstruct(data_weight=0)(torch.full((1, 1, 3), 2.0), field)
     tensor([[[1.0000, 2.0000, 3.0000]]])

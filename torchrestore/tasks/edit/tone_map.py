@@ -23,7 +23,8 @@ def log_attenuation(x: Tensor, beta: float, threshold: float, noise: float) -> T
 
     α is ``threshold`` times the level's mean. Gradients below ``noise`` count as that large.
     """
-    terms, level = [], x
+    terms: list[Tensor] = []
+    level = x
     while not terms or min(level.shape[-2:]) >= _COARSEST:
         across, down = Gradient()(level).unbind(2)
         # A pixel's backward difference is its neighbour's forward one; the last of those is 0.
