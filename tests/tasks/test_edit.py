@@ -162,6 +162,7 @@ def test_tone_mapping_shows_texture_on_both_sides_of_a_huge_step_in_any_unit():
     def weaker_side(image):
         return min(D(half).abs().mean() for half in (image[..., :50], image[..., 78:]))
 
+    assert (tr.ToneMap()(radiance) == 1).float().mean() < 0.011
     assert weaker_side(x) > 2 * weaker_side(curve)
     assert_close(tr.ToneMap(0.8)(radiance * 1e-6), x, atol=1e-3, rtol=0)
 

@@ -57,8 +57,8 @@ class ToneMap(Layer):
         saturation: The exponent on each pixel's colour ratios; 0.45 keeps them on an sRGB display.
         threshold: Gradients above this share of the mean shrink, and those below it grow.
         noise: Steps in log luminance below this are not magnified further.
-        white: The quantile that the display curve, a power from 0.45 to 1, aims at white.
-        key: The display value of the median pixel.
+        white: The share of the pixels that stay below white.
+        key: The display value of the median pixel, or less if the highlights need the room.
 
     >>> radiance = torch.logspace(-3, 3, 64).expand(3, 64, 64)
     >>> shown = ToneMap()(radiance)
@@ -98,8 +98,9 @@ class ToneMap(Layer):
         field = Gradient()(log) * resize(scale, log.shape[-2:])[:, :, None]
         x = self.reconstruct(log, field)
         x = x - _quantile(x, 0.5)
-        headroom = -math.log(self.key)
-        power = (headroom / _quantile(x, self.white).clamp(min=1e-3)).clamp(0.45, 1)
+        top, headroom = _quantile(x, self.white).clamp(min=1e-3), -math.log(self.key)
+        power = (headroom / top).clamp(0.3, 1)
+        exposure = (power * top).clamp(min=headroom)
         color = self.saturation * ((y + floor).log() - log)
         lit = light / (light + floor / 16)
-        return (power * x - headroom + color).clamp(max=0).exp() * lit
+        return (power * x - exposure + color).clamp(max=0).exp() * lit
