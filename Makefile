@@ -14,6 +14,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -q --nbmake --nbmake-timeout=600 --durations=4 notebooks
+
+wheel: .venv/.dev
+	rm -rf dist
+	$(BIN)/python -m build --wheel
+	$(BIN)/python .ci/check_wheel.py
+
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks $(NAMES)
 

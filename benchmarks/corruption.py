@@ -2,9 +2,14 @@
 
 import functools
 import math
+import tempfile
+from pathlib import Path
+
+import torch
 
 import torchrestore as tr
 from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds
+from torchrestore.cli import main
 from torchrestore.train import corruptions
 
 FLAKE = {"length": (5, 8), "width": (2, 3)}
@@ -66,8 +71,62 @@ def raindrop_pairs():
     ]
 
 
-@benchmark("Localized corruption: network time", timed=True)
-def corruption_network_time():
-    """500×350 pixels of RGB."""
-    call = functools.partial(tr.pretrained("snow"), tr.samples.photograph()[:, :350, :500])
-    yield Row("`snow`", f"{seconds(call):.3f} s", "thesis 37 s", "0.5 s")
+PATCH_MODELS = {
+    "snow-gmm": ("4.40", "4.4"),
+    "snow-sparse": ("4.03", "4.0"),
+    "snow-rbm": ("5.35", "5.3"),
+}
+
+
+@benchmark("Localized corruption: patch models")
+def corruption_patch_models():
+    """The same measure, on the same snow."""
+    for name, (thesis, target) in PATCH_MODELS.items():
+        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted("snow"), thesis, target)
+    peaked = tr.pretrained("snow-gmm")
+    peaked.inference = "map"
+    yield gain_row('`snow-gmm`, `inference="map"`', peaked, *corrupted("snow"))
+
+
+@benchmark("Localized corruption: time", timed=True)
+def corruption_time():
+    """500×350 pixels of RGB. The thesis's times are for one core of 2013."""
+    y = corruptions.Snow(1)(tr.samples.photograph()[:, :350, :500])
+    thesis = {"snow": 37, "snow-gmm": 12000, "snow-sparse": 2000, "snow-rbm": 850}
+    for name, theirs in thesis.items():
+        own = seconds(functools.partial(tr.pretrained(name), y), 3 if name == "snow" else 1)
+        yield Row(
+            f"`{name}`", f"{own:.2f} s", f"thesis {theirs} s", "0.5 s" if name == "snow" else "20 s"
+        )
+
+
+def _trained(recipe: str, folder: Path, *options: str):
+    path, model = Path(__file__).parent.parent / "training" / recipe, folder / "model.safetensors"
+    with torch.enable_grad():
+        if main(["train", str(path), "-o", str(model), "--quiet", *options]):
+            raise RuntimeError(f"{recipe} failed")
+    return tr.load(model)
+
+
+@benchmark("Training on three real pairs")
+def own_pairs():
+    """`training/own-pairs.yaml` on three of the real raindrop pairs, one of which it holds out for
+    validation. The gain in PSNR is on the fourth. These weights are not shipped."""
+    inputs, truths = raindrop_pairs()
+    with tempfile.TemporaryDirectory() as name:
+        pairs = Path(name, "pairs")
+        for i in range(3):
+            tr.io.write_image(pairs / f"{i}_rain.png", inputs[i])
+            tr.io.write_image(pairs / f"{i}_clean.png", truths[i])
+        model = _trained("own-pairs.yaml", Path(name), "--inputs", str(pairs))
+    yield gain_row("`droplets`, as shipped", tr.pretrained("droplets"), inputs[3:], truths[3:])
+    yield gain_row("After training", model, inputs[3:], truths[3:])
+
+
+@benchmark("The thesis's patch network")
+def patch_mlp():
+    """`training/snow-mlp.yaml`, trained on the spot for 1500 steps, on the same snow."""
+    folders = f"--data.folders=[{data('train_gb82')}, {data('train_clic')}]"
+    with tempfile.TemporaryDirectory() as name:
+        model = _trained("snow-mlp.yaml", Path(name), folders)
+    yield gain_row("`PatchMLP`", model, *corrupted("snow"), "9.16")

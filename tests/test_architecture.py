@@ -15,7 +15,7 @@ LEVELS = [
     {"checks", "configured", "layer", "reductions", "weights", "tiling"},
     {"io", "samples"},
     {"operators"},
-    {"filters", "noise", "metrics"},
+    {"clustering", "filters", "noise", "metrics"},
     {"priors", "fidelity", "laplacian"},
     {"solvers"},
     {"learned"},

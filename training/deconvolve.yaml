@@ -21,7 +21,7 @@ data:
     shuffle_colours: true
     validation: 0.07
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

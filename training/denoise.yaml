@@ -1,4 +1,5 @@
-# Luma has 1/√3 of the noise of a colour channel, so 0.34 in colour trains grey up to 50/255.
+# Run denoise-prior.yaml first. This unrolls it and adds colour. Luma has 1/√3 of the noise of
+# a colour channel, so 0.34 in colour trains grey up to 50/255.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
@@ -6,21 +7,23 @@ model:
       class_path: torchrestore.learned.LearnedDenoise
     loss: psnr
     optimizer: muon
-    learning_rate: 0.003
+    learning_rate: 0.0006
+    initial: runs/denoise-prior.safetensors
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
     folders: [data/train_gb82, data/train_clic]
     corruption:
       class_path: torchrestore.train.corruptions.GaussianNoise
-      init_args: {sigma: [0.015, 0.34], clip: 0.2, tell: true}
+      init_args: {sigma: [0.015, 0.34], clip: 0.1, tell: true}
     crop: 64
     batch_size: 8
     scales: [1.0, 0.7, 0.5, 0.35, 0.25]
     shuffle_colours: true
     validation: 0.07
+    contrast: 1.8
 trainer:
-  max_epochs: 20
+  max_epochs: 3
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

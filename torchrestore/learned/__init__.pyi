@@ -1,12 +1,12 @@
 from .deblock import LearnedDeblock as LearnedDeblock
 from .gradient_dictionary import GradientDictionary as GradientDictionary
+from .mixture import JointMixture as JointMixture
 from .networks import LumaChromaNet as LumaChromaNet
 from .networks import PatchMLP as PatchMLP
 from .networks import ResidualCNN as ResidualCNN
 from .networks import UNet as UNet
+from .rbm import BackToBackRBM as BackToBackRBM
 from .shipped import pretrained_names as pretrained_names
+from .sparse_coding import JointSparseCoding as JointSparseCoding
 from .unrolled import LearnedDeconvolve as LearnedDeconvolve
 from .unrolled import LearnedDenoise as LearnedDenoise
-from .mixture import JointMixture as JointMixture
-from .rbm import BackToBackRBM as BackToBackRBM
-from .sparse_coding import JointSparseCoding as JointSparseCoding

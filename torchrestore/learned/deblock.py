@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torchrestore.checks import can_read_values, check_channels
 from torchrestore.layer import Layer, batched, full_precision
@@ -16,15 +15,16 @@ from torchrestore.operators.jpeg_traces import estimate_tables, find_grid
 from torchrestore.tiling import in_tiles
 
 _TILE = TILE - 16  # padded to whole blocks, it still fits one of the network's tiles
-_UNKNOWN = 1  # the coarsest tables, which limit nothing
+_REACH = (0.3, 0.25, 0.25)  # of a step, in Y, Cb and Cr
+_UNKNOWN = 1  # the coarsest tables, which hardly limit anything
 
 
 class LearnedDeblock(Layer):
     """``y + network(y)`` for a decoded JPEG of any quality; ``pretrained("deblock")`` is one.
 
     The network's strides let it learn where blocks meet, so each image is padded until its blocks
-    start at the corner. No luma coefficient then moves by more than half its quantisation step,
-    since the original lay that close.
+    start at the corner. No coefficient then moves by more than 0.3 of its quantisation step, which
+    keeps the network from smoothing what a fine file really holds.
 
     In eval mode, a ``grid`` or ``quality`` that the call omits is estimated from the pixels. In
     training mode and while tracing, blocks start at the corner and nothing limits the change.
@@ -60,7 +60,7 @@ class LearnedDeblock(Layer):
             return self.network(y)
         origin = jpeg.as_grid((0, 0) if found["grid"] is None else found["grid"], y)
         tables = jpeg.tables_for(_UNKNOWN if found["quality"] is None else found["quality"], y)
-        limit = tables[:, :1, None, None] / (2 * 255)
+        limit = (tables * y.new_tensor(_REACH)[:, None, None] / 255)[:, : y.shape[1], None, None]
         return in_tiles(
             lambda part: jpeg.on_grid(self._restore, origin, part, limit), y, tile=_TILE
         )
@@ -80,8 +80,4 @@ class LearnedDeblock(Layer):
     def _restore(self, y: Tensor, limit: Tensor) -> Tensor:
         x = self.network(y)
         with full_precision(y):
-            change = jpeg.luma(x - y)
-            # Where the decoder clipped, the pixels no longer tell the coefficients.
-            clipped = F.max_pool2d((y - 0.5).abs().amax(1, keepdim=True), 8) > 0.499
-            limit = torch.where(clipped[..., None, None], torch.inf, limit)
-            return x - change + jpeg.within_steps(change, limit)
+            return y + jpeg.to_rgb(jpeg.within_steps(jpeg.to_ycbcr(x - y), limit))

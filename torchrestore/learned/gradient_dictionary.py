@@ -100,8 +100,8 @@ class GradientDictionary(Configured):
             distance, nearest = self._nearest(index, query, candidates)
             costs = distance.unflatten(0, shape)
             if smoothness:
-                overlaps = self._overlap_costs(index, nearest, scale, shape)
-                costs = min_marginals(costs, *[smoothness * each for each in overlaps])
+                across, down = self._overlap_costs(index, nearest, scale, shape)
+                costs = min_marginals(costs, smoothness * across, smoothness * down)
             shares = _shares(costs.flatten(0, 1), temperature)
         table = self.corrections[index].to(field)
         chosen = F.embedding_bag(nearest, table, mode="sum", per_sample_weights=shares)

@@ -14,6 +14,7 @@ def min_marginals(costs: Tensor, across: Tensor, down: Tensor, iterations: int =
         across: Of each pair of labels of a node and the one to its right, ``(h, w - 1, L, L)``.
         down: The same for the one below, ``(h - 1, w, L, L)``.
 
+    >>> import torch
     >>> differ = 5 * (1 - torch.eye(2)).reshape(1, 1, 2, 2)
     >>> costs = torch.tensor([[[0.0, 3.0], [1.0, 0.0]]])
     >>> min_marginals(costs, differ, torch.zeros(0, 2, 2, 2)).argmin(2)

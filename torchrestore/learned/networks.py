@@ -177,6 +177,7 @@ class LumaChromaNet(Layer):
         self.to_rgb = torch.tensor(self.to_basis, dtype=torch.float64).inverse().tolist()
         self.luma = UNet(1 + conditioned, 1, widths, blocks)
         self.chroma = UNet(3 + conditioned, 2, chroma_widths)
+        self.log_sigma_gain = nn.Parameter(torch.zeros(())) if conditioned else None
 
     @batched("y", autocast=True)
     def forward(self, y: Tensor, sigma: WeightLike = None) -> Tensor:
@@ -192,9 +193,9 @@ class LumaChromaNet(Layer):
         luma, chroma = parts[:, :1], parts[:, 1:]
         condition: list[Tensor] = []
         scale: Any = 0.1
-        if level is not None:
+        if level is not None and self.log_sigma_gain is not None:
             # Predicting the noise at unit variance makes every level equally hard to learn.
-            scale = level if grey else level / 3**0.5
+            scale = self.log_sigma_gain.exp() * (level if grey else level / 3**0.5)
             condition = [(10 * scale - 1).expand_as(luma)]
         luma = luma + scale * self.luma(torch.cat([4 * luma - 2, *condition], 1))
         if grey:

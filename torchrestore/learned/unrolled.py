@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 from torchrestore.checks import check_channels
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.networks import LumaChromaNet
 from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise
 from torchrestore.operators import Blur
-from torchrestore.priors import TV, PlugAndPlay
-from torchrestore.solvers import ADMM, HQS
+from torchrestore.priors import TV, PlugAndPlay, Prior
+from torchrestore.solvers import ADMM, HQS, Solver
+from torchrestore.solvers.implicit import State
+from torchrestore.solvers.problem import Problem, is_uniform
 from torchrestore.weights import WeightLike, as_weight
 
 
@@ -21,10 +24,54 @@ def _noise_level(y: Tensor, sigma: WeightLike) -> Tensor:
     return as_weight(estimate_noise(y) if sigma is None else sigma, y[:, :1], "sigma")
 
 
-class LearnedDenoise(Layer):
-    """Half-quadratic splitting whose prox is a small network, trained end to end.
+class _SpinningProximalGradient(Solver):
+    """``x ← x + relaxation · (prox(x + step · (y - x)) - x)``, with both factors learned per step.
 
-    The steps share the network, and each learns its own weight and penalty.
+    Every other prox sees the image turned and moved by a pixel, so that the errors of a network
+    with strides average out (cycle spinning; Coifman and Donoho 1995).
+    """
+
+    def __init__(self, prior: Prior, iterations: int) -> None:
+        super().__init__(
+            prior,
+            iterations=iterations,
+            fidelity=None,
+            backward="unrolled",
+            tol=None,
+            per_iteration=False,
+        )
+        # The first step is the plain prox of y. The others start as a running mean.
+        self.steps = nn.Parameter(torch.full((iterations - 1,), 0.9))
+        self.relaxations = nn.Parameter(1 / torch.arange(2.0, iterations + 1))
+
+    def plan(self, problem: Problem) -> Problem:
+        return problem
+
+    def init(self, plan: Problem) -> State:
+        return (plan.start,)
+
+    def step(self, plan: Problem, state: State, k: int) -> State:
+        (x,), (term,) = state, plan.priors
+        if k == 0:
+            return (term.function.prox(x, term.weight),)
+        step, relaxation = self.steps[k - 1].to(x), self.relaxations[k - 1].to(x)
+        target, weight = x - step * plan.data.field(x), step.square() * term.weight
+        if k % 2:
+            weight = weight if is_uniform(weight) else _spin(weight)
+            z = term.function.prox(_spin(target), weight).mT[..., 1:, 1:].flip(-1)
+        else:
+            z = term.function.prox(target, weight)
+        return (torch.lerp(x, z, relaxation),)
+
+
+def _spin(x: Tensor) -> Tensor:
+    return F.pad(x.flip(-1), (1, 0, 1, 0), "replicate").mT
+
+
+class LearnedDenoise(Layer):
+    """Unrolled proximal gradient steps whose prox is a small network, trained end to end.
+
+    The steps share the network, and each learns its own length and relaxation.
     ``tr.pretrained("denoise")`` is this layer with trained weights.
 
     Args:
@@ -35,18 +82,9 @@ class LearnedDenoise(Layer):
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, iterations: int = 2, widths: Sequence[int] = (32, 64, 96)) -> None:
+    def __init__(self, iterations: int = 2, widths: Sequence[int] = (48, 64, 64)) -> None:
         super().__init__()
-        prior = PlugAndPlay(LumaChromaNet(widths))
-        growth = 50 ** (1 / max(iterations - 1, 1))
-        self.solver = HQS(
-            prior, iterations=iterations, penalty=1.0, growth=growth, per_iteration=True
-        )
-        # The noise that is left after the first step is about half of what there was.
-        assert self.solver.log_weight_gain is not None
-        with torch.no_grad():
-            steps = torch.arange(iterations)[:, None]
-            self.solver.log_weight_gain.copy_(torch.log(growth**steps / (steps + 1) ** 2))
+        self.solver = _SpinningProximalGradient(PlugAndPlay(LumaChromaNet(widths)), iterations)
 
     @batched("y", autocast=True)
     def forward(self, y: Tensor, sigma: WeightLike = None) -> Tensor:
@@ -58,7 +96,7 @@ class LearnedDenoise(Layer):
 
 
 class LearnedDeconvolve(Layer):
-    """:class:`LearnedDenoise`'s solver with a blur operator, started from a short TV solve.
+    """Half-quadratic splitting with :class:`LearnedDenoise`'s prior, after a short TV solve.
 
     ``tr.pretrained("deconvolve")`` is this layer with trained weights.
 
@@ -66,7 +104,7 @@ class LearnedDeconvolve(Layer):
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, iterations: int = 4, widths: Sequence[int] = (32, 64, 96)) -> None:
+    def __init__(self, iterations: int = 4, widths: Sequence[int] = (48, 64, 64)) -> None:
         super().__init__()
         self.rough = ADMM(TV(), iterations=6)
         self.solver = HQS(

@@ -205,6 +205,7 @@ class CleanImages(Crops):
         folders: Where they are; by default, scikit-image's bundled photographs.
         grey: The share of crops that are turned grey first.
         shuffle_colours: Permute each crop's channels, which stretches a small set.
+        contrast: Raise each crop's contrast by a factor up to this, for sets of soft pictures.
     """
 
     def __init__(
@@ -213,6 +214,7 @@ class CleanImages(Crops):
         folders: str | Path | list[str] | None = None,
         grey: float = 0.0,
         shuffle_colours: bool = False,
+        contrast: float = 1.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -220,6 +222,7 @@ class CleanImages(Crops):
         self.folders = [folders] if isinstance(folders, str | Path) else folders
         self.grey = check_number(grey, "grey", at_least=0, at_most=1)
         self.shuffle_colours = shuffle_colours
+        self.contrast = check_number(contrast, "contrast", at_least=1)
 
     def find_files(self) -> list[Files]:
         if self.folders is None:
@@ -230,6 +233,9 @@ class CleanImages(Crops):
         clean = images[0]
         if self.shuffle_colours:
             clean = clean[torch.randperm(len(clean), generator=generator)]
+        if self.contrast > 1:
+            factor = self.contrast ** torch.rand((), generator=generator).item()
+            clean = torch.lerp(clean.mean((1, 2), keepdim=True), clean, factor).clamp(0, 1)
         if torch.rand((), generator=generator) >= self.grey:
             return self.corruption.example(clean, generator)
         example = self.corruption.example(clean.mean(0, keepdim=True), generator)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_count
+from torchrestore.clustering import superpixels
 from torchrestore.filters import guided_filter, resize, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.tasks.dehaze import cues, water
@@ -99,7 +100,7 @@ class UnderwaterDehaze(Layer):
         light = water.background_light(small) if airlight is None else as_airlight(airlight, y)
         if transmission is not None:
             return {"transmission": as_transmission(transmission, y), "airlight": light}
-        labels = water.superpixels(small, self.segments)
+        labels = superpixels(small, self.segments)
         depth = water.relative_depth(small, resize(light, small.shape[-2:]), labels)
         # The superpixels' borders would show as steps in open water.
         depth = guided_filter(depth, y, cues.window(small, 0.05), 1e-3).clamp(0, 1)

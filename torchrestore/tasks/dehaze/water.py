@@ -1,6 +1,5 @@
 """The estimates of Cho 2020, ch. 4: background light, superpixels, depth and attenuation."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,17 +32,6 @@ def background_light(y: Tensor) -> Tensor:
             patch = quarters[int(scores.argmax())]
         lights.append(patch[:3].mean((1, 2), keepdim=True))
     return torch.stack(lights)
-
-
-def superpixels(y: Tensor, count: int) -> Tensor:
-    """SLIC labels (Achanta et al. 2012), ``(B, 1, H, W)``, found on the CPU."""
-    from skimage.segmentation import slic
-
-    # No more than one for every 16 pixels, so that each has a spread to measure.
-    count = max(1, min(count, y.shape[-2] * y.shape[-1] // 16))
-    images = y.detach().nan_to_num().clamp(0, 1).permute(0, 2, 3, 1).cpu().numpy()
-    labels = [slic(image, count, max_num_iter=5, start_label=0) for image in images]
-    return torch.from_numpy(np.stack(labels))[:, None].long().to(y.device)
 
 
 def moments(values: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.tasks.dehaze.water import superpixels
-from torchrestore.tasks.mesh.spectral import _k_means
+from torchrestore.clustering import k_means, superpixels
 
 _SAMPLES = 40_000
 _SUPERPIXELS = 300
@@ -38,7 +37,7 @@ def fit_colors(image: Tensor, distributions: int, gaussians: int) -> ColorModel:
         pieces = superpixels(sample[None], _SUPERPIXELS).flatten().unique(return_inverse=True)[1]
         sizes = pieces.bincount().to(image.dtype)
         centres = _moments(colors, pieces, len(sizes))[0]
-        regions = _k_means(centres, sizes, distributions)[pieces]
+        regions = k_means(centres, sizes, distributions)[pieces]
         # Each distribution starts as slices of equal size, from dark to bright.
         order = colors.sum(0).argsort(stable=True)
         order = order[regions[order].argsort(stable=True)]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_count
+from torchrestore.clustering import k_means
 from torchrestore.laplacian import HSC
 from torchrestore.tasks.mesh.surface import Surface
 
@@ -54,7 +55,7 @@ def segment_mesh(
         raise ValueError(f"parts must be at most the number of vertices, {surface.size}")
     points = torch.nn.functional.normalize(_modes(surface, parts, method), dim=1)
     mass = surface.mass()
-    labels = _k_means(points, mass, parts)
+    labels = k_means(points, mass, parts)
     rank = labels.bincount(mass, parts).argsort(descending=True, stable=True).argsort()
     return surface.scatter(rank[labels], labels.new_full((len(vertices),), -1))
 
@@ -63,20 +64,3 @@ def _modes(surface: Surface, count: int, method: str) -> Tensor:
     mass = surface.mass() if method in ("cotangent", "concavity") else None
     vectors = HSC(surface.laplacian(method)).eigenpairs(count, mass=mass).vectors
     return vectors * (surface.size if mass is None else mass.sum()) ** 0.5
-
-
-def _k_means(points: Tensor, mass: Tensor, count: int) -> Tensor:
-    """Lloyd's steps from centres that lie farthest apart, so nothing is random."""
-    centres = points.mean(0, keepdim=True)
-    for i in range(count):
-        farthest = points[torch.cdist(points, centres).amin(1).argmax()][None]
-        centres = torch.cat([centres, farthest]) if i else farthest
-    labels = torch.cdist(points, centres).argmin(1)
-    for _ in range(100):
-        totals = labels.bincount(mass, count)[:, None]
-        sums = torch.zeros_like(centres).index_add(0, labels, points * mass[:, None])
-        centres = torch.where(totals > 0, sums / totals, centres)
-        before, labels = labels, torch.cdist(points, centres).argmin(1)
-        if torch.equal(before, labels):
-            break
-    return labels

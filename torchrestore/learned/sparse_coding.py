@@ -1,0 +1,70 @@
+"""Coupled dictionaries that explain a corrupt and a clean patch with one sparse code."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchrestore.checks import check_count, check_number
+from torchrestore.learned.patches import PatchModel, patch_level
+
+
+class JointSparseCoding(PatchModel):
+    """``α = argmin ½‖D_y α - y‖² + weight ‖α‖₁``, then ``x = D_x α`` (Krishnan 2013, §6.2.2).
+
+    The code comes from unrolled FISTA steps, so gradients reach the image and both dictionaries.
+    The thesis's λ is ``2 * weight``. Train it with :class:`torchrestore.train.DictionaryLearning`.
+
+    Args:
+        atoms: The size of each dictionary.
+        iterations: The FISTA steps.
+        residual: Add back ``y - D_y α``, the fine texture that no sparse code holds.
+
+    >>> JointSparseCoding(atoms=16)(torch.rand(3, 9, 14)).shape
+    torch.Size([3, 9, 14])
+    """
+
+    def __init__(
+        self,
+        atoms: int = 384,
+        patch: int = 8,
+        stride: int = 2,
+        *,
+        weight: float = 0.075,
+        iterations: int = 10,
+        residual: bool = True,
+    ) -> None:
+        super().__init__(patch, stride)
+        self.weight = check_number(weight, "weight", at_least=0)
+        self.iterations = check_count(iterations, "iterations")
+        self.residual = residual
+        start = torch.randn(check_count(atoms, "atoms"), patch**2, generator=torch.Generator())
+        self.corrupt = nn.Parameter(start / patch / 2**0.5)
+        self.clean = nn.Parameter(self.corrupt.detach().clone())
+
+    def encoder(self, dictionary: Tensor) -> Callable[[Tensor], Tensor]:
+        """Maps rows to their codes in ``dictionary``, which has one atom per row."""
+        step = 1 / torch.linalg.eigvalsh(dictionary.T @ dictionary)[-1]
+        synthesis = step * dictionary
+
+        def encode(rows: Tensor) -> Tensor:
+            # In units of the step, the threshold is a plain number and shrinking is one pass.
+            code = ahead = rows.new_zeros(len(rows), len(dictionary))
+            for k in range(self.iterations):
+                moved = torch.addmm(ahead, rows - ahead @ synthesis if k else rows, dictionary.T)
+                new = nn.functional.softshrink(moved, self.weight)
+                code, ahead = new, torch.lerp(code, new, 1 + k / (k + 3))
+            return step * code
+
+        return encode
+
+    def predictor(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        corrupt, clean = self.corrupt.to(like), self.clean.to(like)
+        encode = self.encoder(corrupt)
+
+        def predict(y: Tensor) -> Tensor:
+            level = patch_level(y)
+            code = encode(y - level)
+            return y + code @ (clean - corrupt) if self.residual else level + code @ clean
+
+        return predict
