@@ -100,7 +100,9 @@ def test_every_dehazer_plugs_in(name):
         return x.diff()[..., 7::8].abs().mean() / x.diff().abs().mean()
 
     result, plain = tr.JPEGEnhance(dehaze)(y, *extra), dehaze(y, *extra)
-    true = border_steps(dehaze(hazy, *extra))
+    truth = dehaze(hazy, *extra)
+    true = border_steps(truth)
+    assert psnr(result, truth) > psnr(plain, truth) - 0.2
     assert border_steps(result) - true < 0.6 * (border_steps(plain) - true)
 
 

@@ -32,5 +32,6 @@ CASES = {
     "JPEGEnhance-tangent-dehaze": Case(
         lambda: tr.JPEGEnhance(tr.Dehaze(), gain="tangent", iterations=5), local=False
     ),
+    "LearnedDeblock": Case(partial(tr.pretrained, "deblock")),
     "DictionaryDeblock": Case(_deblock, weighted=partial(_deblock, curve=1.0), weight=3.0),
 }

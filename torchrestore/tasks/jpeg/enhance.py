@@ -113,10 +113,10 @@ class JPEGEnhance(Layer):
         ``args`` and ``options`` go to the curve, as do ``curve_options``, whose names may be ours.
         """
         structure, texture, mask = self.decompose(y, weight=weight, quality=quality, grid=grid)
-        options = options | (curve_options or {})
+        # From y, since smoothing lifts the darkest values, which a dehazer reads as more haze.
+        options = curve_estimates(self.curve, y, *args, **(options | (curve_options or {})))
         if self.gain == "secant":
             return Enhanced(apply_curve(self.curve, structure + texture, *args, **options), mask)
-        options = curve_estimates(self.curve, structure + texture, *args, **options)
         centre = structure.clamp(_HALF_LEVEL, 1 - _HALF_LEVEL)
         below, base, above = (
             apply_curve(self.curve, x, *args, **options)
@@ -154,14 +154,7 @@ class JPEGEnhance(Layer):
         **options: Any,
     ) -> dict[str, Any]:
         tables, origin = self._file(y, quality, grid)
-        options = options | (curve_options or {})
-        if getattr(type(self.curve), "global_estimates", None) not in (
-            None,
-            Layer.global_estimates,
-        ):
-            # From the repaired image, or a transmission map would bring the blocks back.
-            structure, texture, _ = self.decompose(y, weight=weight, quality=tables, grid=origin)
-            options = curve_estimates(self.curve, structure + texture, *args, **options)
+        options = curve_estimates(self.curve, y, *args, **(options | (curve_options or {})))
         return {"quality": tables, "grid": origin, "curve_options": options}
 
     def _file(self, y: Tensor, quality: Quality | None, grid: Grid | None) -> tuple[Tensor, Tensor]:

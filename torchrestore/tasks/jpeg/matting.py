@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.operators.base import Map
+from torchrestore.reductions import total
 from torchrestore.solvers.cg import conjugate_gradient
 
 
@@ -29,16 +30,16 @@ def matting_laplacian(guide: Tensor, eps: float) -> Map:
     height, width = (length - 2 for length in guide.shape[-2:])
     mean = _window_sum(guide) / 9
     centred = [guide[..., i : i + height, j : j + width] - mean for i in range(3) for j in range(3)]
-    scatter = sum(each[:, :, None] * each[:, None] for each in centred)
+    scatter = total([each[:, :, None] * each[:, None] for each in centred])
     ridge = eps * torch.eye(guide.shape[1], dtype=guide.dtype, device=guide.device)
     inverse = torch.linalg.inv_ex(scatter.permute(0, 3, 4, 1, 2) + ridge).inverse
     inverse = inverse.permute(0, 3, 4, 1, 2).contiguous()
     windows = _spread(torch.ones_like(mean[:, :1]))
 
     def apply(matte: Tensor) -> Tensor:
-        total = _window_sum(matte)
-        slope = (inverse * (_window_sum(guide * matte) - mean * total)[:, None]).sum(2)
-        offset = total / 9 - (slope * mean).sum(1, keepdim=True)
+        sums = _window_sum(matte)
+        slope = (inverse * (_window_sum(guide * matte) - mean * sums)[:, None]).sum(2)
+        offset = sums / 9 - (slope * mean).sum(1, keepdim=True)
         return windows * matte - (_spread(slope) * guide).sum(1, keepdim=True) - _spread(offset)
 
     return apply
