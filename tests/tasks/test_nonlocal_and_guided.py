@@ -142,10 +142,12 @@ def test_the_mask_keeps_flash_shadows_and_highlights_out():
     clean = torch.full((1, 3, 48, 48), 0.3)
     guide = torch.full((1, 1, 48, 48), 0.6)
     guide[..., 6:18, 6:18], guide[..., 30:40, 30:40] = 0.02, 1.0
-    y, layer = noisy(clean, 0.1), tr.GuidedDenoise(method="spectral", spatial=0.4)
+    y, layer = noisy(clean, 0.1), tr.GuidedDenoise()
     result = layer.estimate(y, guide)
     assert result.mask[0, 0, [12, 35, 12], [12, 35, 38]].round().tolist() == [1, 1, 0]
-    assert psnr(result.image, clean) > psnr(layer(y, guide, mask=0 * guide), clean)
+    assert (result.image - clean)[..., 6:18, 6:18].mean().abs() < 0.02
+    everywhere = torch.ones_like(guide)
+    assert_close(layer(y, guide, mask=everywhere), layer(y, guide.flip(-1), mask=everywhere))
 
 
 def test_a_guide_that_does_not_fit_is_refused():
