@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
@@ -73,7 +73,7 @@ def _build(args: argparse.Namespace) -> Process:
 
 
 def _estimator(args: argparse.Namespace) -> tr.BlindDeconvolve | tr.RotationDeblur:
-    options = {"prior": args.kernel_prior or "l0"}
+    options: dict[str, Any] = {"prior": args.kernel_prior or "l0"}
     options |= {} if args.kernel_size is None else {"kernel_size": args.kernel_size}
     if args.rotation is None:
         if args.focal is not None:
