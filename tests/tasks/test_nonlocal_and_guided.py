@@ -150,6 +150,13 @@ def test_the_mask_keeps_flash_shadows_and_highlights_out():
     assert_close(layer(y, guide, mask=everywhere), layer(y, guide.flip(-1), mask=everywhere))
 
 
+def test_coarse_grain_gets_more_weight_than_its_finest_part_suggests():
+    grain = F.avg_pool2d(0.2 * randn(1, 1, 161, 161), 2, 1).float()
+    white = tr.estimate_noise(grain) * randn(1, 1, 160, 160).float()
+    coarse, fine = (tr.GuidedDenoise().global_estimates(0.5 + n, 0 * n) for n in (grain, white))
+    assert coarse["weight"] > 1.5 * fine["weight"]
+
+
 def test_a_guide_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match="same size"):
         tr.GuidedDenoise()(photo(8, 8), photo(8, 9))

@@ -127,7 +127,7 @@ class GuidedDenoise(Layer):
             )
 
         def from_noise() -> Tensor:
-            sigma = estimate_noise(ambient)
+            sigma = _grain(ambient)
             if self.method == "matched":
                 return 0.92 * TV().automatic_weight(sigma, ambient)
             terms = self.spatial + (1 if self.method == "flash" else guide.shape[1])
@@ -141,6 +141,14 @@ class GuidedDenoise(Layer):
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}, iterations={self.iterations}"
+
+
+def _grain(y: Tensor) -> Tensor:
+    """The noise level. A camera's grain is coarser than a pixel, and shows better at half size."""
+    sigma = estimate_noise(y)
+    if min(y.shape[2:]) < 128:  # too few flat blocks would be left
+        return sigma
+    return (1.8 * estimate_noise(F.avg_pool2d(y, 2))).clamp(sigma, 3 * sigma)
 
 
 @torch.no_grad()
