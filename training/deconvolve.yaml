@@ -6,7 +6,7 @@ model:
       class_path: torchrestore.learned.LearnedDeconvolve
     loss: psnr
     optimizer: muon
-    learning_rate: 0.0008
+    learning_rate: 0.001
     initial: denoise
 data:
   class_path: torchrestore.train.CleanImages
@@ -21,7 +21,7 @@ data:
     shuffle_colours: true
     validation: 0.07
 trainer:
-  max_epochs: 2
+  max_epochs: 1
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -1,5 +1,5 @@
-# Run denoise-prior.yaml first. This unrolls it and adds colour. Luma has 1/√3 of the noise of
-# a colour channel, so 0.34 in colour trains grey up to 50/255.
+# Run denoise-prior.yaml and denoise-colour.yaml first; this unrolls their network. Luma has
+# 1/√3 of the noise of a colour channel, so 0.34 in colour trains grey up to 50/255.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
@@ -7,8 +7,8 @@ model:
       class_path: torchrestore.learned.LearnedDenoise
     loss: psnr
     optimizer: muon
-    learning_rate: 0.0006
-    initial: runs/denoise-prior.safetensors
+    learning_rate: 0.0005
+    initial: runs/denoise-colour.safetensors
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
@@ -23,7 +23,7 @@ data:
     validation: 0.07
     contrast: 1.8
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

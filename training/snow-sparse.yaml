@@ -1,6 +1,6 @@
 # Joint sparse coding.
 model:
-  class_path: torchrestore.train.DictionaryLearning
+  class_path: torchrestore.train.CoupledDictionaries
   init_args:
     network:
       class_path: torchrestore.learned.JointSparseCoding

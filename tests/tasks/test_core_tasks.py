@@ -39,8 +39,9 @@ def test_l0_recovers_flat_regions_and_keeps_the_mean():
     steps = torch.full((1, 3, 32, 32), 0.2)
     steps[..., 8:24, 12:] = 0.8
     y = noisy(steps, 0.02)
+    assert (tr.L0Smooth(iterations=20)(y) - steps).abs().max() < 0.02
     result = tr.L0Smooth()(y)
-    assert (result - steps).abs().max() < 0.02
+    assert (result - steps).abs().mean() < 0.005
     assert_close(result.mean((2, 3)), y.mean((2, 3)))
 
 

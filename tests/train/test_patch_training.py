@@ -45,7 +45,7 @@ def write_recipe(module, network, settings, steps, batch=4):
     ("module", "network", "settings", "steps"),
     [
         ("MixtureEM", "JointMixture", {"components": 12}, 15),
-        ("DictionaryLearning", "JointSparseCoding", {"atoms": 32, "iterations": 4}, 80),
+        ("CoupledDictionaries", "JointSparseCoding", {"atoms": 32, "iterations": 4}, 80),
         ("Perceptron", "BackToBackRBM", {"mean_units": 48, "covariance_units": 8}, 120),
     ],
 )

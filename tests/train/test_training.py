@@ -141,7 +141,10 @@ def test_bad_recipes_get_one_line(capsys, content, cause):
 @pytest.mark.parametrize("path", sorted((ROOT / "training").glob("*.yaml")), ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("ignore:LightningCLI's args")
 def test_shipped_recipes_build_the_shipped_models(path):
-    network = run._parse(run.read_recipe(path), [], Path("run"), [], True).model.network
+    content = run.read_recipe(path)
+    initial = Path(content["model"]["init_args"].pop("initial", path.stem))
+    assert path.with_stem(initial.stem).is_file()
+    network = run._parse(content, [], Path("run"), [], True).model.network
     if path.stem in tr.learned.pretrained_names():
         shipped = tr.pretrained(path.stem)
         assert type(shipped) is type(network)

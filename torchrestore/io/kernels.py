@@ -1,4 +1,4 @@
-"""Blur kernels as images, NumPy files or text."""
+"""Blur kernels and other tables, as images, NumPy files or text."""
 
 import re
 from pathlib import Path
@@ -24,27 +24,36 @@ def read_kernel(path: PathLike) -> Tensor:
     """
     with open(path, "rb") as file:
         magic = file.read(8)
+    if magic.startswith(_IMAGE_MAGIC) or re.match(rb"P[1-6]\s", magic):
+        values = read_image(path).mean(0).double()
+    else:
+        values = read_table(path)
+    if abs(values.sum()) <= 1e-6 * values.abs().sum():
+        raise FileFormatError(f"{path}: the kernel sums to 0, so it is no blur")
+    return (values / values.sum()).float()
+
+
+def read_table(path: PathLike) -> Tensor:
+    """Read rows of numbers, from ``.npy`` or from text as :func:`read_kernel` does, as float64."""
+    with open(path, "rb") as file:
+        magic = file.read(8)
     if not magic:
         raise FileFormatError(f"{path}: the file is empty")
     if magic.startswith(b"\x93NUMPY"):
         try:
             values = np.load(path, allow_pickle=False).astype(np.float64)
         except (ValueError, TypeError, EOFError) as error:
-            raise FileFormatError(f"{path}: not a readable array of numbers ({error})") from error
+            raise FileFormatError(f"{path}: not a table of numbers ({error})") from error
         values = values if values.ndim == 2 else np.atleast_2d(values.squeeze())
-    elif magic.startswith(_IMAGE_MAGIC) or re.match(rb"P[1-6]\s", magic):
-        values = read_image(path).mean(0).double().numpy()
     elif magic.startswith(b"PK") or Path(path).suffix.lower() in IMAGE_SUFFIXES:
-        raise FileFormatError(f"{path}: not a kernel; save it as an image, .npy or text")
+        raise FileFormatError(f"{path}: not a table of numbers; save it as .npy or text")
     else:
         values = _parse(read_text(path), path)
     if values.ndim != 2:
-        raise FileFormatError(f"{path}: a kernel has two axes, but this has shape {values.shape}")
+        raise FileFormatError(f"{path}: it must have two axes, but has shape {values.shape}")
     if not np.isfinite(values).all():
-        raise FileFormatError(f"{path}: the kernel holds NaN or infinite values")
-    if abs(values.sum()) <= 1e-6 * np.abs(values).sum():
-        raise FileFormatError(f"{path}: the kernel sums to 0, so it is no blur")
-    return torch.from_numpy(np.ascontiguousarray(values / values.sum())).float()
+        raise FileFormatError(f"{path}: it holds NaN or infinite values")
+    return torch.from_numpy(np.ascontiguousarray(values))
 
 
 def _parse(text: str, path: PathLike) -> np.ndarray:
@@ -80,7 +89,7 @@ def _number(cell: str, line: int, path: PathLike) -> float:
     except ValueError:
         raise FileFormatError(
             f"{path}: line {line} has {cell.strip()[:30]!r} where a number should be; "
-            "a kernel file holds rows of numbers only, and comments after #"
+            "the file must hold rows of numbers only, and comments after #"
         ) from None
 
 

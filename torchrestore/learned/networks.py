@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torchrestore.checks import check_channels, check_choice, check_count
 from torchrestore.configured import Configured
+from torchrestore.filters import box_filter
 from torchrestore.layer import Layer, batched
 from torchrestore.tiling import in_tiles
 from torchrestore.weights import WeightLike, as_weight
@@ -200,7 +201,11 @@ class LumaChromaNet(Layer):
         luma = luma + scale * self.luma(torch.cat([4 * luma - 2, *condition], 1))
         if grey:
             return luma
-        chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, 8 * chroma, *condition], 1))
+        seen = 8 * chroma
+        if level is not None:
+            # Fine chroma is mostly noise. In these units, removing it is one filter at every level.
+            seen = (chroma - box_filter(chroma, 7)) / (2 * scale + 1e-3)
+        chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, seen, *condition], 1))
         return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
 
 

@@ -13,7 +13,7 @@ class JointSparseCoding(PatchModel):
     """``α = argmin ½‖D_y α - y‖² + weight ‖α‖₁``, then ``x = D_x α`` (Krishnan 2013, §6.2.2).
 
     The code comes from unrolled FISTA steps, so gradients reach the image and both dictionaries.
-    The thesis's λ is ``2 * weight``. Train it with :class:`torchrestore.train.DictionaryLearning`.
+    The thesis's λ is ``2 * weight``. Train it with :class:`torchrestore.train.CoupledDictionaries`.
 
     Args:
         atoms: The size of each dictionary.

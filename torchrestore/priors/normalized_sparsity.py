@@ -18,6 +18,7 @@ class NormalizedSparsity(Prior):
     Blur raises it, where it lowers every other prior here. It acts like anisotropic TV of weight
     ``weight / ‖∇x‖₂``, so useful weights grow with the image's side.
 
+    >>> import torch
     >>> NormalizedSparsity(1.0)(torch.tensor([[[[0.0, 0.3, 0.7]]]]))
     tensor([1.4000])
     """

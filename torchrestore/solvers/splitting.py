@@ -191,6 +191,7 @@ class ADMM(Splitting):
         penalty: The weight ρ of the constraint ``z = B x``; by default chosen from each weight.
         growth: A factor above 1 on the penalty per step. By default only non-convex priors grow.
         relaxation: Over-relaxation in (0, 2); by default 1.7 if all is convex, and 1 otherwise.
+        threshold: The automatic penalty of a convex prior is its weight over this.
         learnable: Make the penalty a positive parameter.
         cg_iterations: Steps of conjugate gradients per x-step, where it is not exactly spectral.
 
@@ -213,10 +214,12 @@ class ADMM(Splitting):
         penalty: float | None = None,
         growth: float | None = None,
         relaxation: float | None = None,
+        threshold: float = 0.04,
         learnable: bool = False,
         per_iteration: bool = False,
         cg_iterations: int | None = None,
     ) -> None:
+        self.threshold = check_number(threshold, "threshold", above=0)
         super().__init__(
             priors,
             iterations=iterations,
@@ -235,7 +238,9 @@ class ADMM(Splitting):
 
     def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
         # A prox that jumps keeps the iteration cycling until its jumps have become small.
-        return (0.1, 0.008) if isinstance(function, Prior) and not function.convex else (0.04, 0.04)
+        if isinstance(function, Prior) and not function.convex:
+            return 0.1, 0.008
+        return self.threshold, self.threshold
 
 
 class HQS(Splitting):

@@ -48,6 +48,7 @@ class Restoration(lightning.LightningModule):
         learning_rate: Its peak.
         optimizer: ``"adam"``, or ``"muon"``, which needs fewer steps on convolutional networks.
         initial: A model file or shipped name. Weights whose name and shape match start from it.
+        only: Train only the parameters whose name holds this text.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Restoration(lightning.LightningModule):
         learning_rate: float = 1e-3,
         optimizer: Literal["adam", "muon"] = "adam",
         initial: str | None = None,
+        only: str = "",
     ) -> None:
         super().__init__()
         self.network = network
@@ -70,6 +72,9 @@ class Restoration(lightning.LightningModule):
             if not shared:
                 raise ValueError(f"{initial} shares no weights with {type(network).__name__}")
             network.load_state_dict(shared, strict=False)
+        for name, parameter in network.named_parameters():
+            if only not in name:
+                parameter.requires_grad_(False)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.network(*args, **kwargs)

@@ -116,7 +116,7 @@ class MixtureEM(_OnPatches):
         }
 
 
-class DictionaryLearning(_OnPatches):
+class CoupledDictionaries(_OnPatches):
     """Learns both dictionaries from codes of whole pairs (Eq. 6.3), then through the inference.
 
     Args:

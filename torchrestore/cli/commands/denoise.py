@@ -132,7 +132,7 @@ def _build_reflectance(args: argparse.Namespace) -> Process:
     import torch
 
     layer = tr.SpectralReflectance(
-        _read_table(args.basis), _read_table(args.responses), smoothness=args.smoothness
+        tr.io.read_table(args.basis), tr.io.read_table(args.responses), smoothness=args.smoothness
     )
 
     def process(job: Job) -> Tensor:
@@ -153,18 +153,3 @@ def _build_reflectance(args: argparse.Namespace) -> Process:
         return torch.cat(means, 1)
 
     return process
-
-
-def _read_table(path: Path) -> Tensor:
-    import numpy as np
-    import torch
-
-    from torchrestore.io.kernels import _parse
-
-    try:
-        is_array = path.suffix.lower() == ".npy"
-        values = np.load(path).astype(float) if is_array else _parse(tr.io.read_text(path), path)
-    except (ValueError, EOFError, TypeError) as error:
-        cause = str(error).removeprefix(f"{path}: ").split(";")[0]
-        raise ValueError(f"{path}: not a table of numbers ({cause})") from error
-    return torch.from_numpy(values)

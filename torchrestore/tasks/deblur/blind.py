@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_count, check_min_size
+from torchrestore.filters import maximum_filter
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import Gradient
 from torchrestore.operators.base import Map
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, search
-from torchrestore.tasks.deblur.level import dilate
 from torchrestore.weights import WeightLike
 
 _CLIPPED = 0.985
@@ -116,7 +116,7 @@ def unclipped(y: Tensor) -> Tensor:
     """A data weight that ignores each channel's clipped values and their rim."""
     white = (y >= _CLIPPED) & (y <= 1)
     # A little weight stays, which holds the inside of a wide highlight at white.
-    return 1 - 0.999 * dilate(white.to(y.dtype), 1)
+    return 1 - 0.999 * maximum_filter(white.to(y.dtype), 1)
 
 
 def is_still(kernel: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ def best_region(y: Tensor, side: int) -> Tensor:
         return y
     step = min(4, height, width)
     small = F.avg_pool2d(y, step).mean(0, keepdim=True).nan_to_num(0, 0, 0)
-    usable = 1 - dilate(F.max_pool2d(clipped(y), step), 4)
+    usable = 1 - maximum_filter(F.max_pool2d(clipped(y), step), 4)
     across, down = (Gradient()(small)[0] * usable).unbind(0)
     # Neighbouring gradients cancel in texture, and add up along a true edge (Xu and Jia 2010).
     across, down = F.avg_pool2d(torch.stack([across, down]), 3, 1, 1)

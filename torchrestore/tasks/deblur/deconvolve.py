@@ -28,8 +28,8 @@ class Deconvolve(Layer):
     Args:
         weight: A number, one value per image, a map, or ``None`` to choose it from the noise and
             the kernel.
-        prior: ``"tv+hessian"`` (TV + TV², the second at half the weight), ``"tv"``, ``"stv"``
-            (best, but slower), ``"hyper-laplacian"``, or any :class:`~torchrestore.priors.Prior`.
+        prior: ``"tv+hessian"`` (TV + TV², the second at half the weight), ``"tv"``, ``"stv"``,
+            ``"hyper-laplacian"``, or any :class:`~torchrestore.priors.Prior`.
         iterations: The number of ADMM steps.
         boundary: See :class:`~torchrestore.operators.Blur`.
         learnable: Make the weight a positive parameter.
@@ -55,7 +55,8 @@ class Deconvolve(Layer):
             priors: list[Prior] = [kind() for kind in PRIORS[check_choice(prior, "prior", PRIORS)]]
         else:
             priors = [prior]
-        self.solver = ADMM(priors, iterations=iterations, backward=backward)
+        # A low penalty lets the unobserved margin settle in few steps.
+        self.solver = ADMM(priors, iterations=iterations, backward=backward, threshold=0.08)
         self.weight = Weight(weight, learnable=learnable)
         self.boundary = check_choice(boundary, "boundary", ("unobserved", "periodic"))
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore.filters import maximum_filter
 from torchrestore.operators import Gradient
 from torchrestore.operators.base import Map
 from torchrestore.operators.spectral import fast_length
@@ -51,7 +52,7 @@ class Level:
         inside = torch.zeros_like(y)
         inside[..., reach:-reach, reach:-reach] = 1
         inside = inside * windows.core(y)
-        trusted = inside * (dilate(clipped, reach) < 0.05)
+        trusted = inside * (maximum_filter(clipped, reach) < 0.05)
         # Where highlights are everywhere, as on white paper, clipped edges are better than none.
         trusted = trusted if trusted.sum() > 0.1 * inside.sum() else inside
         self.trusted = F.pad(trusted, margin)[:, :, None]
@@ -93,11 +94,6 @@ class Level:
             return collect(torch.fft.irfft2(spectrum, s=small)[..., :side, :side])
 
         return matrix, collect(rhs)
-
-
-def dilate(mask: Tensor, radius: int) -> Tensor:
-    side = 2 * radius + 1
-    return F.max_pool2d(F.max_pool2d(mask, (1, side), 1, (0, radius)), (side, 1), 1, (radius, 0))
 
 
 def _bridge(y: Tensor, length: int) -> Tensor:

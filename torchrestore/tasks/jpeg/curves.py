@@ -146,7 +146,7 @@ def curve_estimates(curve: Any, x: Tensor, /, *args: Any, **kwargs: Any) -> dict
 
 
 def storable(curve: Curve) -> Any:
-    """``curve`` for a model file: a function of single values becomes a :class:`ToneCurve`."""
+    """``curve`` for a model file: a function of single values becomes a curve module."""
     if isinstance(curve, nn.Module) or not callable(curve):
         return curve
     count = 16 * 255 + 1
@@ -160,4 +160,8 @@ def storable(curve: Curve) -> Any:
         return curve
     if not torch.allclose(table[:, probe], again, atol=1e-5) or not bool(table.isfinite().all()):
         return curve
+    # A power is stored exactly: straight pieces would miss its steep start.
+    exponent = round(-table[0, count // 2].clamp(min=1e-6).log2().item(), 5)
+    if exponent > 0 and torch.allclose(table, apply_curve(GammaCurve(exponent), ramp)[0, :, 0]):
+        return GammaCurve(exponent)
     return ToneCurve(table[0].clone() if torch.allclose(table, table[:1], atol=1e-6) else table)

@@ -14,7 +14,7 @@ from torchrestore.tasks.smooth.potts import potts_labels
 from torchrestore.tasks.smooth.regions import descent_labels, fusion_labels, region_means
 from torchrestore.weights import WeightLike
 
-_ITERATIONS = {"splitting": 20, "descent": 40, "potts": 20, "fusion": 20}
+_ITERATIONS = {"splitting": 11, "descent": 40, "potts": 20, "fusion": 20}
 _PARTITIONS = {"descent": descent_labels, "potts": potts_labels, "fusion": fusion_labels}
 
 
