@@ -57,7 +57,9 @@ def test_deblur_with_a_kernel_file(tmp_path):
     )
     before, after = (io.read_image(tmp_path / name) for name in ("a.png", "b.png"))
     assert (after - tr.Deconvolve()(before, blur.kernel).clamp(0, 1)).abs().max() < 0.51 / 255
-    assert tr.metrics.psnr(after, blur.frame(CLEAN)) > tr.metrics.psnr(before, blur.frame(CLEAN)) + 3
+    assert (
+        tr.metrics.psnr(after, blur.frame(CLEAN)) > tr.metrics.psnr(before, blur.frame(CLEAN)) + 3
+    )
 
 
 def test_a_bad_file_is_listed_last_and_a_rerun_resumes(folder, tmp_path, capsys):
