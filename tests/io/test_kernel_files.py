@@ -42,6 +42,8 @@ def test_round_trip(tmp_path, suffix):
         ("1,2\n3", "line 2 has 1 numbers"),
         ("a,b\n1,2", "line 1 has 'a'"),
         ("1,,2", "line 1"),
+        ("#DIV/0!,1\n1,2", "line 1 has '#DIV/0!'"),
+        ("1;#N/A\n1;#NAME?", "line 1 has '#N/A'"),
         ("1 -1", "sums to 0"),
         ("1 nan", "NaN"),
     ],

@@ -68,6 +68,17 @@ def test_from_folders_to_a_restored_file():
     assert main(words.split()) == 1  # the model exists
 
 
+def test_the_defaults_learn_a_corruption_of_few_pixels():
+    snow = tr.train.corruptions.Snow(3)
+    for i, name in enumerate(("astronaut", "coffee", "cat")):
+        io.write_image(f"snowy/{i}.png", snow(photo(40, 48, name), i))
+    words = "train --inputs snowy --targets clean -o m.safetensors --steps 60 --data.batch_size 4"
+    assert main([*words.split(), "--quiet"]) == 0
+    truth = photo(40, 48, "motorcycle")
+    y = snow(truth, 9)
+    assert tr.metrics.psnr(tr.load("m.safetensors")(y), truth) > tr.metrics.psnr(y, truth) + 1
+
+
 @pytest.mark.parametrize("loss", ["l1", "l2", "ssim", "psnr"])
 def test_each_loss_tunes_a_solver(loss):
     settings = {"weight": 0.5, "iterations": 5, "learnable": True}

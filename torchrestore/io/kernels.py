@@ -13,6 +13,8 @@ from torchrestore.io.read import read_image
 from torchrestore.io.write import DEPTHS, write_image
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
+# Brackets, comments and Excel's separator line. An error cell such as #DIV/0! is no comment.
+_IGNORED = re.compile(r"[\[\]]|#(?![A-Z/0]+[!?]|N/A).*|^%.*|^sep=.$")
 _IMAGE_MAGIC = (b"\x89PNG", b"\xff\xd8", b"II*", b"MM\0", b"BM", b"RIFF", b"GIF8", b"#?RAD")
 
 
@@ -58,7 +60,7 @@ def read_table(path: PathLike) -> Tensor:
 
 def _parse(text: str, path: PathLike) -> np.ndarray:
     numbered = enumerate(text.replace("\u2212", "-").replace("\ufeff", "").split("\n"), 1)
-    lines = [(n, re.sub(r"[\[\]]|#.*|^%.*|^sep=.$", "", line).strip()) for n, line in numbered]
+    lines = [(n, _IGNORED.sub("", line).strip()) for n, line in numbered]
     # MATLAB ends each row with a semicolon, and spreadsheets pad with empty cells.
     lines = [(n, line.rstrip(",; \t")) for n, line in lines if line.strip(",; \t\"'")]
     body = "\n".join(line for _, line in lines)

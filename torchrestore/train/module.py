@@ -44,7 +44,8 @@ class Restoration(lightning.LightningModule):
     Args:
         network: Any module that returns an image.
         loss: ``"l1"``, ``"l2"``, ``"ssim"``, or ``"psnr"``, the logarithm of each crop's squared
-            error, which weighs easy and hard crops alike.
+            error, which weighs easy and hard crops alike. L1 is slow to learn a corruption that
+            touches few pixels, since leaving them alone is nearly its optimum.
         learning_rate: Its peak.
         optimizer: ``"adam"``, or ``"muon"``, which needs fewer steps on convolutional networks.
         initial: A model file or shipped name. Weights whose name and shape match start from it.
@@ -54,7 +55,7 @@ class Restoration(lightning.LightningModule):
     def __init__(
         self,
         network: nn.Module,
-        loss: Literal["l1", "l2", "ssim", "psnr"] = "l1",
+        loss: Literal["l1", "l2", "ssim", "psnr"] = "l2",
         learning_rate: float = 1e-3,
         optimizer: Literal["adam", "muon"] = "adam",
         initial: str | None = None,

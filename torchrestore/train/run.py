@@ -66,7 +66,8 @@ def train(
     with warnings.catch_warnings():
         for message in _EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+        for chatty in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
+            logging.getLogger(chatty).setLevel(logging.WARNING)
         best = ModelCheckpoint(folder, "best", "val_psnr", mode="max", enable_version_counter=False)
         last = ModelCheckpoint(folder, "last", enable_version_counter=False)
         cli = _parse(recipe, overrides, folder, [best, last], quiet)
