@@ -17,7 +17,7 @@ FLAKE = {"length": (5, 8), "width": (2, 3)}
 KINDS = {
     "snow": (lambda amount: corruptions.Snow(amount, **FLAKE), 23.43, (0.2, 5)),
     "mixed-snow": (lambda amount: corruptions.MixedSnow(amount, **FLAKE), 27.54, (0.2, 5)),
-    "scratches": (lambda amount: corruptions.Scratches(5, amount), 24.21, (1, 5)),
+    "scratches": (lambda amount: corruptions.Scratches(5, (amount / 2, amount)), 24.21, (1, 5)),
     "blur3": (lambda amount: corruptions.GaussianBlur(3, amount), 25.73, (0.7, 2)),
     "blur7": (lambda amount: corruptions.GaussianBlur(7, amount), 23.29, (1.1, 3)),
 }
@@ -125,7 +125,7 @@ def own_pairs():
 
 @benchmark("The thesis's patch network")
 def patch_mlp():
-    """`training/snow-mlp.yaml`, trained on the spot for 1500 steps, on the same snow."""
+    """`training/snow-mlp.yaml`, trained on the spot for 1000 steps, on the same snow."""
     folders = f"--data.folders=[{data('train_gb82')}, {data('train_clic')}]"
     with tempfile.TemporaryDirectory() as name:
         model = _trained("snow-mlp.yaml", Path(name), folders)

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchrestore.layer import batched
 from torchrestore.operators.spectral import dct_matrix
@@ -50,6 +51,23 @@ def estimate_noise(y: Tensor) -> Tensor:
     variance = (power @ high).gather(1, flattest).sort(1).values[:, keep // 2] / freedom
     # The median of a chi-squared variable lies below its mean (Wilson and Hilferty 1931).
     return safe_sqrt(variance / (1 - 2 / (9 * freedom)) ** 3)
+
+
+@batched("y")
+def visible_noise(y: Tensor) -> Tensor:
+    """The level to denoise at: :func:`estimate_noise`, raised where a camera smeared the noise.
+
+    Demosaicing and compression move noise to coarser scales. Read at half and at a quarter of the
+    size, such noise rises and then levels off. Texture keeps rising, and white noise stays level.
+    """
+    fine = estimate_noise(y)
+    if min(y.shape[2:]) < 256:  # too few flat blocks would be left
+        return fine
+    half = F.avg_pool2d(y, 2)
+    middle, coarse = 2 * estimate_noise(half), 4 * estimate_noise(F.avg_pool2d(half, 2))
+    rises = ((middle / fine.clamp(min=1e-6) - 1.2) / 0.3).clamp(0, 1)
+    levels_off = ((1.7 - coarse / middle.clamp(min=1e-6)) / 0.3).clamp(0, 1)
+    return torch.lerp(fine, middle, rises * levels_off)
 
 
 def _demote_noiseless(texture: Tensor, blocks: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ data:
     validation: 0.07
     grey: 0.1
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -8,6 +8,7 @@ import torchrestore as tr
 from tests.helpers import noisy, photo, rand, seeded
 from torchrestore import operators, priors
 from torchrestore.metrics import psnr
+from torchrestore.noise import visible_noise
 
 CLEAN = photo(256, 256)[..., 10:106, 60:156]
 
@@ -73,6 +74,16 @@ def test_noise_estimate(name, sigma):
     y = y.clamp(0, 1)
     y[..., :100, :] = 0.3  # a painted border
     assert tr.estimate_noise(y) == pytest.approx(sigma, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["astronaut", "camera"])
+def test_smeared_noise_is_found_and_texture_is_not(name):
+    clean = tr.samples.photograph(name)
+    grain = operators.Blur(operators.gaussian_kernel(0.8), "periodic")(noisy(0 * clean, 0.2))
+    y = clean + grain
+    assert psnr(tr.TVDenoise()(y), clean) > psnr(y, clean) + 3
+    for image in (noisy(clean, 0.05), tr.samples.photograph("grass")):
+        assert visible_noise(image) == tr.estimate_noise(image)
 
 
 def test_scores_match_scikit_image():

@@ -10,8 +10,9 @@ from torch.nn import functional as F
 from torchrestore.checks import check_channels
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.networks import LumaChromaNet
-from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise
+from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise, visible_noise
 from torchrestore.operators import Blur
+from torchrestore.operators.base import Map
 from torchrestore.priors import TV, PlugAndPlay, Prior
 from torchrestore.solvers import ADMM, HQS, Solver
 from torchrestore.solvers.implicit import State
@@ -19,9 +20,9 @@ from torchrestore.solvers.problem import Problem, is_uniform
 from torchrestore.weights import WeightLike, as_weight
 
 
-def _noise_level(y: Tensor, sigma: WeightLike) -> Tensor:
+def _noise_level(y: Tensor, sigma: WeightLike, estimate: Map = estimate_noise) -> Tensor:
     check_channels(y, (1, 3), "y")
-    return as_weight(estimate_noise(y) if sigma is None else sigma, y[:, :1], "sigma")
+    return as_weight(estimate(y) if sigma is None else sigma, y[:, :1], "sigma")
 
 
 class _SpinningProximalGradient(Solver):
@@ -89,10 +90,10 @@ class LearnedDenoise(Layer):
     @batched("y", autocast=True)
     def forward(self, y: Tensor, sigma: WeightLike = None) -> Tensor:
         """``sigma`` is the noise level: a number, one per image, a map, or ``None`` to estimate."""
-        return self.solver(y, weight=_noise_level(y, sigma).square())
+        return self.solver(y, weight=_noise_level(y, sigma, visible_noise).square())
 
     def global_estimates(self, y: Tensor, sigma: WeightLike = None) -> dict[str, Any]:
-        return {"sigma": _noise_level(y, None)} if sigma is None else {}
+        return {"sigma": _noise_level(y, None, visible_noise)} if sigma is None else {}
 
 
 class LearnedDeconvolve(Layer):

@@ -19,7 +19,7 @@ from torchrestore.checks import (
 )
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import estimate_noise
+from torchrestore.noise import estimate_noise, visible_noise
 from torchrestore.operators import Identity, Operator
 from torchrestore.priors import Prior
 from torchrestore.reductions import image_sum, safe_divide
@@ -190,7 +190,7 @@ class Solver(Layer):
         pairs = list(zip(self.priors, self._per_prior(given, "weight"), strict=True))
         if not any(value is None and prior.weight.automatic for prior, value in pairs):
             return [prior.weight(frame, value) for prior, value in pairs]
-        sigma = estimate_noise(y)
+        sigma = visible_noise(y) if isinstance(operator, Identity) else estimate_noise(y)
         share = operator.weight_factor(frame) / len(pairs)
         return [
             prior.weight(frame, value, lambda p=prior: share * p.automatic_weight(sigma, frame))

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrestore.layer import Layer
-from torchrestore.noise import estimate_noise
+from torchrestore.noise import visible_noise
 from torchrestore.solvers import Solver
 from torchrestore.weights import Weight, WeightLike
 
@@ -27,7 +27,7 @@ class TwoOrderDenoiser(Layer):
     ) -> dict[str, Any]:
         prior = self.solver.priors[0]
         first = self.weight(
-            y, weight, lambda: self.share * prior.automatic_weight(estimate_noise(y), y)
+            y, weight, lambda: self.share * prior.automatic_weight(visible_noise(y), y)
         )
         second = self.hessian_weight(y, hessian_weight, lambda: self.ratio * first)
         return {"weight": first, "hessian_weight": second}

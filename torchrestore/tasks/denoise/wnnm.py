@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_count
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import estimate_noise
+from torchrestore.noise import visible_noise
 from torchrestore.operators import BlockMatching
 from torchrestore.priors.low_rank import scale_singular_values, shrink_groups
 from torchrestore.weights import Weight, WeightLike
@@ -54,7 +54,7 @@ class WNNMDenoise(Layer):
         return torch.stack([self._denoise(*pair) for pair in zip(y, levels, strict=True)])
 
     def global_estimates(self, y: Tensor, *, sigma: WeightLike = None) -> dict[str, Any]:
-        return {"sigma": self.sigma(y, sigma, lambda: estimate_noise(y))}
+        return {"sigma": self.sigma(y, sigma, lambda: visible_noise(y))}
 
     def _denoise(self, y: Tensor, sigma: Tensor) -> Tensor:
         x, variance = y, sigma.square().mean(0)
