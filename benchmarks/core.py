@@ -181,12 +181,11 @@ def _growth_call(name: str, side: int):
 
 @benchmark("Growth", timed=True)
 def growth():
-    """One megapixel of RGB (1024²) against ten (3240²), at the same iteration count, each in a new
-    process. Working memory is the rise in peak resident size."""
-    for name in ("TVDenoise", "L0Smooth", "Deconvolve"):
-        small, large = (isolated(_growth_call, name, side) for side in (1024, 3240))
-        time, memory = large[0] / small[0], large[1] / small[1]
-        beside = f"1 MP: {small[0]:.2f} s, {small[1]:.2f} GB"
-        yield Row(
-            f"`{name}`", f"{time:.1f}× the time, {memory:.1f}× the memory", beside, "15×, 11×"
-        )
+    """One megapixel of RGB (1024²) against ten (3240²), at the same iteration count. Working memory
+    is the rise in peak resident size in a new process. `Deconvolve` tiles the larger image."""
+    for name, repeats in (("TVDenoise", 5), ("L0Smooth", 3), ("Deconvolve", 1)):
+        memory = [isolated(_growth_call, name, side)[1] for side in (1024, 3240)]
+        small = seconds(_growth_call(name, 1024), 3)
+        large = seconds(_growth_call(name, 3240), repeats, warm_up=repeats > 1)
+        result = f"{large / small:.1f}× the time, {memory[1] / memory[0]:.1f}× the memory"
+        yield Row(f"`{name}`", result, f"1 MP: {small:.2f} s, {memory[0]:.2f} GB", "15×, 11×")

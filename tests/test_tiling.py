@@ -45,6 +45,15 @@ def test_tiles_leave_no_seam(name):
     assert max(error.mean(1).max(), error.mean(2).max()) < 1 / 255
 
 
+def test_deconvolve_tiles_a_long_image_by_itself(monkeypatch):
+    monkeypatch.setattr("torchrestore.tasks.deblur.deconvolve._TILE", 1)
+    blur = operators.Blur(operators.disk_kernel(2))
+    y, tiling, whole = noisy(blur(photo(600, 900, channels=1)), 0.01), tr.Deconvolve(), tr.Deconvolve()
+    whole.tiles = False
+    error = (tiling(y, blur.kernel) - whole(y, blur.kernel)).abs()
+    assert 0 < error.mean() < 0.1 / 255
+
+
 def test_gradcheck():
     layer = tr.Tiled(tr.TVDenoise(iterations=3), 8, 4)
     inputs = (

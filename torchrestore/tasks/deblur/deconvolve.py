@@ -10,7 +10,10 @@ from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise
 from torchrestore.operators import Blur
 from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
 from torchrestore.solvers import ADMM
+from torchrestore.tiling import in_tiles
 from torchrestore.weights import Weight, WeightLike
+
+_TILE = 896  # larger arrays leave the cache, and cost twice as much per pixel
 
 PRIORS = {
     "tv+hessian": (TV, HessianTV),
@@ -23,7 +26,8 @@ PRIORS = {
 class Deconvolve(Layer):
     """``argmin ½‖kernel ⊛ x - y‖² + weight · prior(x)``, with the scene beyond the frame unknown.
 
-    Krishnan and Fergus 2009 is ``prior="hyper-laplacian"``, with ``weight = 1 / λ``.
+    Krishnan and Fergus 2009 is ``prior="hyper-laplacian"``, with ``weight = 1 / λ``. With a named
+    prior, an image above about 1.6 megapixels is solved in overlapping tiles.
 
     Args:
         weight: A number, one value per image, a map, or ``None`` to choose it from the noise and
@@ -59,6 +63,8 @@ class Deconvolve(Layer):
         self.solver = ADMM(priors, iterations=iterations, backward=backward, threshold=0.08)
         self.weight = Weight(weight, learnable=learnable)
         self.boundary = check_choice(boundary, "boundary", ("unobserved", "periodic"))
+        # A prior of the caller's may hold a reference, or look at the whole image.
+        self.tiles = isinstance(prior, str) and boundary == "unobserved"
 
     @batched("y")
     def forward(
@@ -71,9 +77,16 @@ class Deconvolve(Layer):
     ) -> Tensor:
         """Deblur ``y``. ``data_weight`` is the confidence in each pixel; 0 ignores it."""
         blur = Blur(kernel, self.boundary)
-        first = self._weight(y, blur, weight)
-        weights = [first, first / 2][: len(self.solver.priors)]
-        return self.solver(y, blur, weight=weights, data_weight=data_weight)
+
+        def solve(part: Tensor, first: Tensor, confidence: WeightLike) -> Tensor:
+            weights = [first, first / 2][: len(self.solver.priors)]
+            return self.solver(part, blur, weight=weights, data_weight=confidence)
+
+        first, overlap = self._weight(y, blur, weight), max(64, 4 * max(kernel.shape[-2:]))
+        tile = max(_TILE, 8 * overlap)
+        if self.tiles and y.shape[2] * y.shape[3] > 2 * tile**2:
+            return in_tiles(solve, y, first, data_weight, tile=tile, overlap=overlap)
+        return solve(y, first, data_weight)
 
     def global_estimates(
         self,
