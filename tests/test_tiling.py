@@ -48,7 +48,11 @@ def test_tiles_leave_no_seam(name):
 def test_deconvolve_tiles_a_long_image_by_itself(monkeypatch):
     monkeypatch.setattr("torchrestore.tasks.deblur.deconvolve._TILE", 1)
     blur = operators.Blur(operators.disk_kernel(2))
-    y, tiling, whole = noisy(blur(photo(600, 900, channels=1)), 0.01), tr.Deconvolve(), tr.Deconvolve()
+    y, tiling, whole = (
+        noisy(blur(photo(600, 900, channels=1)), 0.01),
+        tr.Deconvolve(),
+        tr.Deconvolve(),
+    )
     whole.tiles = False
     error = (tiling(y, blur.kernel) - whole(y, blur.kernel)).abs()
     assert 0 < error.mean() < 0.1 / 255

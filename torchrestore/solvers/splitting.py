@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrestore import _kernels
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators.base import Map
@@ -148,7 +149,11 @@ class Splitting(Solver):
         pulls, carried = [], []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
-                pulls.append(scaled_adjoint(term, term.field(x), -penalties[i]))
+                if plan.x_step.screened and _kernels.usable(pulls[0], x, *term.tensors()):
+                    # In place: on a large image, each new array costs more than the arithmetic.
+                    pulls[0].addcmul_(term.centre, term.weight).addcmul_(x, term.weight, value=-1)  # type: ignore[arg-type]
+                else:
+                    pulls.append(scaled_adjoint(term, term.field(x), -penalties[i]))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
             carry = state[i + 1] if self.multipliers else None
@@ -159,7 +164,9 @@ class Splitting(Solver):
             pulls.append(pull)
             carried += [] if carry is None else [carry]
         solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
-        return x + solve(total(pulls)), *carried
+        correction = solve(total(pulls))
+        in_place = plan.x_step.screened and _kernels.usable(correction, x)
+        return correction.add_(x) if in_place else x + correction, *carried
 
 
 def _split(
