@@ -146,7 +146,8 @@ class Splitting(Solver):
         penalties = self._penalties(plan, k)
         # ADMM's step starts with the prox that closes the previous x-step, at that step's penalty.
         earlier = self._penalties(plan, max(k - 1, 0)) if self.multipliers else penalties
-        pulls, carried = [], []
+        pulls: list[Tensor] = []
+        carried: list[Tensor] = []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
                 if plan.x_step.screened and _kernels.usable(pulls[0], x, *term.tensors()):
