@@ -42,7 +42,8 @@ def test_tiles_leave_no_seam(name):
     with torch.no_grad():
         error = (tr.Tiled(layer, 112, 48)(y, *rest) - layer(y, *rest)).abs().mean(1)
     assert error.mean() < 0.5 / 255
-    assert max(error.mean(1).max(), error.mean(2).max()) < 1 / 255
+    inside = error[:, 8:-8, 8:-8]  # no seam runs along the image's own border
+    assert max(inside.mean(1).max(), inside.mean(2).max()) < 1 / 255
 
 
 def test_deconvolve_tiles_a_long_image_by_itself(monkeypatch):

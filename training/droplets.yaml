@@ -4,7 +4,7 @@ model:
   init_args:
     network:
       class_path: torchrestore.learned.ResidualCNN
-    loss: l2
+    loss: psnr
     optimizer: muon
     learning_rate: 0.003
     initial: scratches
@@ -26,7 +26,7 @@ data:
     validation: 0.07
     grey: 0.1
 trainer:
-  max_epochs: 8
+  max_epochs: 4
   limit_train_batches: 500
   precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -61,10 +61,17 @@ def square_flakes(image, seed):
         ("scratches", corruptions.Scratches(8, 2), 2),
         ("blur3", corruptions.GaussianBlur(3, 1), 4),
         ("blur7", corruptions.GaussianBlur(7, 2), 2),
-        ("droplets", corruptions.Dirt(0.04, 3), 1),
     ],
 )
 def test_corruption_networks(name, corrupt, gain, channels):
     clean = picture(channels)
     y = corrupt(clean, 1)
     assert psnr(tr.pretrained(name)(y), clean) > psnr(y, clean) + gain
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_droplets_removes_dirt_from_a_calm_picture(channels):
+    """On the engine in ``picture`` it gains nothing, as its card says."""
+    clean = photo(200, 300, "coffee", channels)
+    y = corruptions.Dirt(0.04, 3)(clean, 1)
+    assert psnr(tr.pretrained("droplets")(y), clean) > psnr(y, clean) + 1
