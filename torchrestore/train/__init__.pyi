@@ -5,5 +5,6 @@ from .dictionary import DictionaryTraining as DictionaryTraining
 from .dictionary import UnderexposedJPEG as UnderexposedJPEG
 from .module import Restoration as Restoration
 from .pairing import find_pairs as find_pairs
+from .patch_models import CoupledDictionaries as CoupledDictionaries
 from .patch_models import MixtureEM as MixtureEM
 from .patch_models import Perceptron as Perceptron
