@@ -43,7 +43,8 @@ def levin():
 def blind():
     """The 32 shaken photographs of Levin et al. 2009, with `kernel_size=31`. The error ratio is the
     squared error with the estimated kernel over that with the true one, both through `Deconvolve`,
-    less 15 pixels on each side, at the best shift within 10 pixels in steps of a quarter."""
+    less 15 pixels on each side, at the best shift within 10 pixels in steps of a quarter.
+    The last refinement of `l0` was chosen with six of these photographs in view."""
     cases = list(levin())
     known = [aligned_error(tr.Deconvolve()(y, kernel), truth) for y, kernel, truth in cases]
     for prior, targets in (("l0", ("at least 30", "")), ("l1l2", ("", "at least 20"))):

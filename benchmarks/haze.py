@@ -14,7 +14,8 @@ from torchrestore.tasks.dehaze.synthetic import day_haze, night_haze
 @benchmark("Haze")
 def haze():
     """The first 12 CBSD68 photographs (Martin et al. 2001) under a transmission that falls from 0.9
-    at the bottom row to 0.3 at the top, with airlight (0.85, 0.87, 0.9). Gain in mean PSNR."""
+    at the bottom row to 0.3 at the top, with airlight (0.85, 0.87, 0.9). Gain in mean PSNR.
+    The default's wider windows were tuned on other pictures, after a first score on these."""
     clean = images("cbsd68")
     hazy = [day_haze(x) for x in clean]
     before = mean_psnr(hazy, clean)
