@@ -141,6 +141,19 @@ def test_torchrun_shares_the_files_out(folder, tmp_path):
     assert len(names(tmp_path / "out")) == 4
 
 
+@pytest.mark.parametrize(
+    ("command", "tiles"), [("denoise --method tv", True), ("intrinsic", False)]
+)
+def test_tile_is_honoured_or_declined(folder, tmp_path, capsys, monkeypatch, command, tiles):
+    sides, forward = [], tr.Tiled.forward
+    monkeypatch.setattr(
+        tr.Tiled, "forward", lambda self, *a, **k: sides.append(self.tile) or forward(self, *a, **k)
+    )
+    assert run(*command.split(), folder / "a.png", "-o", tmp_path / "b.png", "--tile", 32) == 0
+    assert (32 in sides) == tiles
+    assert ("--tile was ignored" in capsys.readouterr().err) != tiles
+
+
 def test_every_help_shows_an_example_that_parses():
     parser = build_parser()
     for name, command in parser._subparsers._group_actions[0].choices.items():

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torchrestore
 from torchrestore.cli import commands
-from torchrestore.cli.command import USER_ERRORS, describe
+from torchrestore.cli.messages import USER_ERRORS, describe
 
 
 def build_parser() -> argparse.ArgumentParser:

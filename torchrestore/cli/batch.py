@@ -11,10 +11,12 @@ import torch
 from tqdm import tqdm
 
 from torchrestore import io
-from torchrestore.cli.command import USER_ERRORS, Process, describe
-from torchrestore.cli.job import Job
+from torchrestore.cli.job import Job, is_tiled
+from torchrestore.cli.messages import USER_ERRORS, describe
 from torchrestore.cli.sheet import side_by_side
 from torchrestore.io.write import DEPTHS, WITH_ALPHA, check_suffix
+
+Process = Callable[[Job], torch.Tensor]
 
 _LOSSY = (".jpg", ".jpeg", ".jpe", ".jfif")
 
@@ -39,6 +41,10 @@ def run_batch(
             _run(job, process)
         except (*USER_ERRORS, torch.OutOfMemoryError) as error:
             failures.append(describe(error, job.source))
+    if args.tile and total > len(failures) and not is_tiled(args):
+        print(
+            "torchrestore: --tile was ignored: this method needs the whole image", file=sys.stderr
+        )
     for failure in failures:
         print(f"torchrestore: {failure}", file=sys.stderr)
     if not args.quiet and to_folder:

@@ -15,17 +15,6 @@ if TYPE_CHECKING:
 Commands = Any  # argparse has no public name for what add_subparsers returns
 Process = Callable[["Job"], "Tensor"]
 
-USER_ERRORS = (ValueError, OSError, MemoryError)
-"""Errors that get one line and no traceback."""
-
-
-def describe(error: BaseException, source: Path | None = None) -> str:
-    """One line on what went wrong, naming ``source`` if the error does not."""
-    line = " ".join(str(error).splitlines()) or type(error).__name__
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        line = f"{error.filename}: {error.strerror}"
-    return line if source is None or str(source) in line else f"{source}: {line}"
-
 
 def add_command(
     commands: Commands,
@@ -86,7 +75,11 @@ def add_image_command(
 def add_hardware_options(group: Any) -> None:
     group.add_argument("--device", default="cpu", help="such as cpu, cuda or cuda:1 (default cpu)")
     group.add_argument(
-        "--tile", type=int, metavar="PIXELS", help="tile side, 0 for none; automatic by default"
+        "--tile",
+        type=int,
+        metavar="PIXELS",
+        help="tile side, 0 for none; automatic by default. A method that needs the whole image "
+        "says so",
     )
     group.add_argument(
         "--max-megapixels",

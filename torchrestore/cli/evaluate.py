@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 import torchrestore
 from torchrestore import io, metrics
-from torchrestore.cli.command import USER_ERRORS, describe
 from torchrestore.cli.job import Job
+from torchrestore.cli.messages import USER_ERRORS, describe
 from torchrestore.cli.model import model_process
 from torchrestore.learned.shipped import open_model
 from torchrestore.train.pairing import existing_folder, find_pairs

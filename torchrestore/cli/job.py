@@ -27,9 +27,15 @@ def choose_device(name: str) -> torch.device:
 
 def tiled(layer: nn.Module, args: argparse.Namespace, tile: int, overlap: int = 64) -> nn.Module:
     """``layer`` on ``--device``, in tiles of side ``tile`` unless ``--tile`` says otherwise."""
+    args.tiled = True
     layer = layer.to(choose_device(args.device))
     side = max(tile, 3 * overlap) if args.tile is None else args.tile
     return Tiled(layer, side, min(overlap, side // 2)) if side else layer
+
+
+def is_tiled(args: argparse.Namespace) -> bool:
+    """Whether the command has put a layer through :func:`tiled`."""
+    return getattr(args, "tiled", False)
 
 
 class Job:
