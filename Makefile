@@ -25,13 +25,14 @@ wheel: .venv/.dev
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks $(NAMES)
 
-$(BIN)/python:
+# A venv step that fails leaves python behind, but not pip.
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.run: pyproject.toml | $(BIN)/python
+.venv/.run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
