@@ -95,6 +95,29 @@ def test_a_run_killed_between_two_outputs_resumes(folder, tmp_path, monkeypatch)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["b.compare.png", "b.png", "in"]
 
 
+def test_what_a_folder_run_passes_over_is_listed(folder, tmp_path, capsys):
+    for name in ("layers.psd", "sub dir/no suffix", ".hidden.png"):
+        (folder / name).write_text("junk")
+    assert run("denoise", folder, "-o", tmp_path / "out", "--method", "tv") == 0
+    listed = [
+        line.split(str(folder))[1].split(":")[0][1:]
+        for line in capsys.readouterr().err.splitlines()
+        if "passed over" in line
+    ]
+    assert listed == [".hidden.png", "Thumbs.db", "layers.psd", "sub dir/no suffix"]
+
+
+def test_an_overlong_name_fails_that_file_only(tmp_path, capsys):
+    for name in ("a.png", "x" * 251 + ".png", "y" * 251 + ".jpg"):
+        io.write_image(tmp_path / "in" / name, NOISY)
+    (tmp_path / "out").mkdir()
+    words = ("denoise", tmp_path / "in", "-o", tmp_path / "out", "--method", "tv")
+    assert run(*words) == 0
+    assert run(*words, "--format", "tiff") == 1
+    assert capsys.readouterr().err.count("too long") == 2
+    assert [name[-5:] for name in names(tmp_path / "out")] == ["a.png", ".tiff", "x.png", "y.png"]
+
+
 def test_results_inside_the_input_folder_are_not_inputs(folder):
     for _ in range(2):
         assert run("denoise", folder, "-o", folder / "out") == 0

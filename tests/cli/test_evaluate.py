@@ -6,6 +6,7 @@ import torchrestore as tr
 from tests.helpers import noisy, photo
 from torchrestore import io
 from torchrestore.cli import main
+from torchrestore.cli.evaluate import _write_csv
 
 
 @pytest.fixture
@@ -24,6 +25,15 @@ def test_scores_are_those_of_the_layer_and_names_stay_text(folders, tmp_path):
     expected = tr.metrics.psnr(tr.TVDenoise(0.05, isotropic=False)(y), truth).item()
     assert float(second["PSNR"]) == pytest.approx(expected, abs=1e-3)
     assert first["file"] == "'=1+1.bmp"
+
+
+@pytest.mark.parametrize("name", ["a;=1+1", "a; @b;-c", 'a;"=1', "a\t+1", "a\n=1", "a,=1", " =1"])
+def test_names_stay_text_whatever_splits_the_cells(tmp_path, name):
+    _write_csv(tmp_path / "a.csv", {name: [1, 2, 3, 4]})
+    lines = (tmp_path / "a.csv").read_text().splitlines()
+    for delimiter in ",;\t":
+        cells = [cell for row in csv.reader(lines, delimiter=delimiter) for cell in row]
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in cells)
 
 
 def test_a_bad_pair_does_not_stop_the_others(folders, tmp_path, capsys):

@@ -1,6 +1,7 @@
 import struct
 import zlib
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -124,12 +125,13 @@ def test_flat_radiance_file_stored_bottom_up(tmp_path):
 )
 def test_round_trip_keeps_depth_alpha_and_profile(tmp_path, channels, suffix, depth):
     image, alpha = rand(channels, 4, 3).float(), rand(1, 4, 3, seed=1).float()
-    io.write_image(tmp_path / f"a.{suffix}", image, like=io.Picture(image, alpha, depth, PROFILE))
+    profile = PROFILE if channels == 3 else imagecodecs.cms_profile("gray", gamma=2.2)
+    io.write_image(tmp_path / f"a.{suffix}", image, like=io.Picture(image, alpha, depth, profile))
     back, step = io.read_picture(tmp_path / f"a.{suffix}"), 0.501 / (2**depth - 1)
     assert_close(
         torch.cat([back.image, back.alpha]), torch.cat([image, alpha]), atol=step + 1e-7, rtol=0
     )
-    assert (back.bit_depth, back.icc_profile) == (depth, PROFILE)
+    assert (back.bit_depth, back.icc_profile) == (depth, profile)
 
 
 @pytest.mark.parametrize(("suffix", "scale"), [("hdr", 500), ("jpg", 1), ("bmp", 1), ("webp", 1)])

@@ -28,7 +28,17 @@ def test_text_as_people_save_it(tmp_path, text, encoding, line_end):
     assert_close(io.read_kernel(tmp_path / "k.txt"), KERNEL)
 
 
-@pytest.mark.parametrize("suffix", ["npy", "NPY", "png", "tif", "csv", "txt"])
+@pytest.mark.parametrize(
+    "title", ["Kernel 3", "Flou mesuré; 2 x 3 px\n", "PSF, run 2,,\n,,\na,b,c"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("text", TEXTS[:7])
+def test_a_title_is_skipped(tmp_path, title, encoding, text):
+    (tmp_path / "k.csv").write_bytes(f"{title}\n{text}".encode(encoding))
+    assert_close(io.read_kernel(tmp_path / "k.csv"), KERNEL)
+
+
+@pytest.mark.parametrize("suffix", ["exr", "jxl", "npy", "NPY", "png", "tif", "csv", "txt"])
 def test_round_trip(tmp_path, suffix):
     io.write_kernel(tmp_path / f"k.{suffix}", KERNEL)
     assert_close(io.read_kernel(tmp_path / f"k.{suffix}"), KERNEL)
@@ -40,7 +50,9 @@ def test_round_trip(tmp_path, suffix):
         ("", "empty"),
         ("# nothing", "no numbers"),
         ("1,2\n3", "line 2 has 1 numbers"),
-        ("a,b\n1,2", "line 1 has 'a'"),
+        ("a,1\n1,2", "line 1 has 'a'"),
+        ("Title\n1,2\nsum,3", "line 3 has 'sum'"),
+        ("1 2 3 note\n1 2 3", "line 1 has 'note'"),
         ("1,,2", "line 1"),
         ("#DIV/0!,1\n1,2", "line 1 has '#DIV/0!'"),
         ("1;#N/A\n1;#NAME?", "line 1 has '#N/A'"),

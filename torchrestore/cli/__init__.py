@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torchrestore
 from torchrestore.cli import commands
-from torchrestore.cli.messages import USER_ERRORS, describe
+from torchrestore.cli.messages import USER_ERRORS, describe, file_warnings
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -46,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     args.overrides = overrides
     try:
-        return args.run(args) or 0
+        with file_warnings():
+            return args.run(args) or 0
     except USER_ERRORS as error:
         print(f"torchrestore: {describe(error)}", file=sys.stderr)
         return 1

@@ -10,24 +10,23 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from torchrestore import io
 from torchrestore.cli.job import Job, is_tiled
 from torchrestore.cli.messages import USER_ERRORS, describe
-from torchrestore.cli.sheet import side_by_side
-from torchrestore.io.write import DEPTHS, WITH_ALPHA, check_suffix
-
-Process = Callable[[Job], torch.Tensor]
-
-_LOSSY = (".jpg", ".jpeg", ".jpe", ".jfif")
+from torchrestore.cli.restore import Process, run_job
+from torchrestore.io.files import is_plain, survey
+from torchrestore.io.write import DEPTHS, JPEG, check_suffix
 
 
 def run_batch(
     args: argparse.Namespace, build: Callable[[argparse.Namespace], Process], *, stack: bool
 ) -> int:
-    jobs, to_folder = _plan(args, stack)
+    jobs, to_folder, passed = _plan(args, stack)
+    if not int(os.environ.get("RANK", 0)):
+        for path, reason in passed.items():
+            print(f"torchrestore: passed over {path}: {reason}", file=sys.stderr)
     # torchrun starts one process per share. The shares are fixed before finished files are dropped.
     jobs = jobs[int(os.environ.get("RANK", 0)) :: int(os.environ.get("WORLD_SIZE", 1))]
-    todo = [job for job in jobs if args.overwrite or not job.target.exists()]
+    todo = [job for job in jobs if args.overwrite or not os.path.exists(job.target)]
     if not to_folder and len(todo) < len(jobs):
         raise FileExistsError(f"{jobs[0].target} exists; pass --overwrite to replace it")
     process = build(args)
@@ -38,7 +37,8 @@ def run_batch(
     for _ in tqdm(range(total), unit="image", disable=args.quiet or not to_folder):
         job = queue.popleft()
         try:
-            _run(job, process)
+            run_job(job, process, combines=stack)
+            job.done()
         except (*USER_ERRORS, torch.OutOfMemoryError) as error:
             failures.append(describe(error, job.source))
     if args.tile and total > len(failures) and not is_tiled(args):
@@ -55,22 +55,12 @@ def run_batch(
     return 1 if failures else 0
 
 
-def _run(job: Job, process: Process) -> None:
-    with torch.inference_mode():
-        result = process(job)
-        if job.args.compare:
-            io.write_image(job.beside("compare"), side_by_side(job.picture.image, result))
-        if job.picture.alpha is not None and job.target.suffix.lower() not in WITH_ALPHA:
-            tqdm.write(f"{job.target}: this format drops the alpha channel", file=sys.stderr)
-        # Last, so that an output which exists means a job that finished.
-        io.write_image(job.target, result, like=job.picture)
-    job.marker.unlink(missing_ok=True)
-
-
-def _plan(args: argparse.Namespace, stack: bool) -> tuple[list[Job], bool]:
+def _plan(args: argparse.Namespace, stack: bool) -> tuple[list[Job], bool, dict[Path, str]]:
+    """The jobs, whether they go to a folder, and why each other file of the inputs is none."""
     output = Path(args.output)
-    named = [pair for path in args.inputs for pair in _expand(path, output)]
-    several = not stack and (len(args.inputs) > 1 or args.inputs[0].is_dir())
+    passed: dict[Path, str] = {}
+    named = [pair for path in args.inputs for pair in _expand(path, output, passed)]
+    several = not stack and (len(args.inputs) > 1 or os.path.isdir(args.inputs[0]))
     as_folder = output.is_dir() or args.output.endswith(("/", os.sep)) or not output.suffix
     if several and not as_folder and output.suffix.lower() in DEPTHS:
         raise ValueError(f"{output}: several inputs need a folder as --output")
@@ -85,22 +75,28 @@ def _plan(args: argparse.Namespace, stack: bool) -> tuple[list[Job], bool]:
         check_suffix(target)
         sources = [source for source, _ in group]
         jobs.append(Job(sources, group[0][1], target, args))
-    inputs = {source.resolve() for source, _ in named}
+    inputs = {os.path.realpath(source) for source, _ in named}
     for target in targets:
-        if target.resolve() in inputs and not args.overwrite:
+        if os.path.realpath(target) in inputs and not args.overwrite:
             raise FileExistsError(f"{target} is an input; pass --overwrite to replace it")
-    return jobs, to_folder
+    return jobs, to_folder, passed
 
 
-def _expand(path: Path, output: Path) -> list[tuple[Path, Path]]:
+def _expand(path: Path, output: Path, passed: dict[Path, str]) -> list[tuple[Path, Path]]:
     """Each file that ``path`` stands for, with its name below the output folder."""
-    if not path.is_dir():
+    if not os.path.isdir(path):
         return [(path, Path(path.name))]
-    files = io.find_images(path)
-    if path.resolve() in output.resolve().parents:  # earlier results are no new inputs
-        files = [file for file in files if not file.resolve().is_relative_to(output.resolve())]
+    files, others = survey(path)
+    inside = path.resolve() in output.resolve().parents
+
+    def is_result(file: Path) -> bool:  # earlier results are no new inputs
+        return inside and Path(os.path.realpath(file)).is_relative_to(output.resolve())
+
+    files = [file for file in files if not is_result(file)]
+    passed |= {file: reason for file, reason in others.items() if not is_result(file)}
     if not files:
-        raise ValueError(f"{path}: the folder holds no images")
+        names = ", ".join(file.name for file in list(others)[:5]) + ", …" * (len(others) > 5)
+        raise ValueError(f"{path}: the folder holds no images" + f", only {names}" * bool(names))
     return [(file, file.relative_to(path)) for file in files]
 
 
@@ -109,18 +105,21 @@ def _output_names(names: list[Path], suffix: str | None) -> list[Path]:
         if suffix:
             return name.with_suffix("." + suffix.lstrip("."))
         kind = name.suffix.lower()
-        return name if kind in DEPTHS and kind not in _LOSSY else name.with_suffix(".png")
+        return name if kind in DEPTHS and kind not in JPEG else name.with_suffix(".png")
 
     def clashes(paths: list[Path]) -> list[bool]:
         counts = collections.Counter(str(path).casefold() for path in paths)
         return [counts[str(path).casefold()] > 1 for path in paths]
 
     plain = [renamed(name) for name in names]
-    # a.jpg beside a.png becomes a.jpg.png.
-    unique = [
-        name.with_name(name.name + new.suffix) if clash and new != name else new
-        for name, new, clash in zip(names, plain, clashes(plain), strict=True)
-    ]
+    # a.jpg beside a.png becomes a.jpg.png. Beside a.heic or a.dng it stays a.png, and they yield.
+    everyone = clashes(plain)
+    rivals = iter(clashes([new for name, new in zip(names, plain, strict=True) if is_plain(name)]))
+    unique = []
+    for name, new, clash in zip(names, plain, everyone, strict=True):
+        clash = next(rivals) if is_plain(name) else clash
+        keeps = not clash or (new == name and is_plain(name))
+        unique.append(new if keeps else name.with_name(name.name + new.suffix))
     for name, clash in zip(unique, clashes(unique), strict=True):
         if clash:
             raise ValueError(f"two inputs would both be written to {name}; run them separately")

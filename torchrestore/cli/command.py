@@ -62,11 +62,16 @@ def add_image_command(
     )
     group = parser.add_argument_group("files and hardware")
     group.add_argument(
-        "--format", metavar="SUFFIX", help="for a folder; by default the input's, but png for JPEG"
+        "--format",
+        metavar="SUFFIX",
+        help="for a folder; by default the input's, but png for JPEG, HEIC and raw",
     )
     group.add_argument("--overwrite", action="store_true", help="replace files that exist")
     group.add_argument(
         "--compare", action="store_true", help="also write NAME.compare.png: before beside after"
+    )
+    group.add_argument(
+        "--strip-metadata", action="store_true", help="drop resolution, gamma, cICP, EXIF and XMP"
     )
     add_hardware_options(group)
     return parser

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,9 @@ from torchrestore.cli.model import model_process
 from torchrestore.learned.shipped import open_model
 from torchrestore.train.pairing import existing_folder, find_pairs
 
+# A spreadsheet runs a cell that starts like a formula. One that splits on semicolons or tabs starts
+# cells inside a name, and takes the quotes round the name for text.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@])""")
 _COLUMNS = ("input PSNR", "PSNR", "input SSIM", "SSIM")
 
 
@@ -30,6 +34,7 @@ def evaluate(args: argparse.Namespace) -> int:
         job = Job([source], source.relative_to(root), target, args)
         try:
             with torch.inference_mode():
+                job.picture = io.read_picture(source, max_megapixels=args.max_megapixels)
                 scores[job.name.as_posix()] = _score(job.image, process(job), job.read(target))
         except USER_ERRORS as error:
             failures.append(describe(error, source))
@@ -80,10 +85,11 @@ def _score(before: Tensor, after: Tensor, truth: Tensor) -> list[float]:
 
 
 def _write_csv(path: Path, scores: dict[str, list[float]]) -> None:
-    with io.atomic_path(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
+    with (
+        io.atomic_path(path) as partial,
+        open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(["file", *_COLUMNS])
         for name, values in scores.items():
-            # A spreadsheet would run a name that starts like a formula.
-            text = "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
-            writer.writerow([text, *(f"{value:.4f}" for value in values)])
+            writer.writerow([_FORMULA.sub(r"\1'", name), *(f"{value:.4f}" for value in values)])

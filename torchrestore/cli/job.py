@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import hashlib
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchrestore import io
+from torchrestore.cli.estimates import Shared
+from torchrestore.io.files import without_twins
 from torchrestore.tiling import Tiled
 
 
@@ -26,11 +29,14 @@ def choose_device(name: str) -> torch.device:
 
 
 def tiled(layer: nn.Module, args: argparse.Namespace, tile: int, overlap: int = 64) -> nn.Module:
-    """``layer`` on ``--device``, in tiles of side ``tile`` unless ``--tile`` says otherwise."""
+    """``layer`` on ``--device``, in tiles of side ``tile`` unless ``--tile`` says otherwise.
+
+    On the planes of a stack, it uses one set of its ``global_estimates`` for each channel.
+    """
     args.tiled = True
     layer = layer.to(choose_device(args.device))
     side = max(tile, 3 * overlap) if args.tile is None else args.tile
-    return Tiled(layer, side, min(overlap, side // 2)) if side else layer
+    return Shared(layer, Tiled(layer, side, min(overlap, side // 2)) if side else layer)
 
 
 def is_tiled(args: argparse.Namespace) -> bool:
@@ -51,12 +57,24 @@ class Job:
         self.target = target
         self.args = args
         self.device = choose_device(args.device)
-        self.resumed = self.marker.exists()
+        self.resumed = os.path.exists(self.marker)
+        self._is_plane = False
+
+    def plane(self, picture: io.Picture) -> "Job":
+        """The job for one plane of this job's stack."""
+        job = Job(self.sources, self.name, self.target, self.args)
+        job.picture, job._is_plane = picture, True
+        return job
 
     @functools.cached_property
     def picture(self) -> io.Picture:
-        """The source. Its depth, alpha and profile pass to the output; assign to change them."""
-        return io.read_picture(self.source, max_megapixels=self.args.max_megapixels)
+        """The source. Its depth, alpha and metadata pass to the output; assign to change them."""
+        stack = io.read_stack(self.source, max_megapixels=self.args.max_megapixels)
+        if len(stack) > 1:
+            raise ValueError(
+                f"{self.source} has {len(stack)} planes, but this command takes one from each file"
+            )
+        return stack[0]
 
     @functools.cached_property
     def image(self) -> Tensor:
@@ -72,7 +90,7 @@ class Job:
         if not path.is_dir():
             return path
         stem = self.name.with_suffix("").as_posix().casefold()
-        for candidate in io.find_images(path):
+        for candidate in without_twins(io.find_images(path)):
             if candidate.relative_to(path).with_suffix("").as_posix().casefold() == stem:
                 return candidate
         raise ValueError(f"{path} has no image named {self.name.with_suffix('')}")
@@ -83,6 +101,8 @@ class Job:
 
     def claim(self, path: Path) -> Path:
         """Return ``path`` if this job may write there."""
+        if self._is_plane:
+            raise ValueError(f"cannot write {path.name} for each plane of a stack or an animation")
         if path.exists() and not self.args.overwrite and not self.resumed:
             raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
         self.marker.parent.mkdir(parents=True, exist_ok=True)
@@ -92,4 +112,9 @@ class Job:
     @property
     def marker(self) -> Path:
         """Exists while further results are written but the output is not, so a rerun knows them."""
-        return self.target.with_name(f".{self.target.name}.unfinished")
+        name = os.fsencode(self.target.name)
+        short = self.target.name if len(name) < 128 else hashlib.sha256(name).hexdigest()
+        return self.target.with_name(f".{short}.unfinished")
+
+    def done(self) -> None:
+        self.marker.unlink(missing_ok=True)

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchrestore.io import read
-from torchrestore.io.errors import FileFormatError
-from torchrestore.io.files import PathLike, find_images
+from torchrestore.io.errors import FileFormatError, decoding
+from torchrestore.io.files import PathLike, find_images, without_twins
+from torchrestore.io.formats import tiff
+from torchrestore.io.frame import Frame
 from torchrestore.io.picture import Picture
 
 Band = tuple[str, str, Callable[[], Picture]]
@@ -68,7 +70,7 @@ def band_files(folder: Path) -> list[Path]:
         parts = re.split(r"([0-9]+)", path.relative_to(folder).as_posix().casefold())
         return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
-    return sorted(find_images(folder), key=natural)
+    return sorted(without_twins(find_images(folder)), key=natural)
 
 
 def _wavelengths(labels: list[str]) -> tuple[float, ...] | None:
@@ -83,8 +85,9 @@ def _wavelengths(labels: list[str]) -> tuple[float, ...] | None:
 
 def _bands_of(path: Path, limit: float | None) -> list[Band]:
     with open(path, "rb") as file:
-        is_tiff = file.read(4) in read._TIFF
-    stacked = _guarded(path, lambda: list(_tiff_bands(path, limit))) if is_tiff else []
+        is_tiff = file.read(4) in tiff.MAGIC
+    with decoding(path):
+        stacked = list(_tiff_bands(path, limit)) if is_tiff and not tiff.is_raw(path) else []
     if len(stacked) > 1:
         return stacked
     return [(str(path), path.stem, partial(read.read_picture, path, max_megapixels=limit))]
@@ -95,35 +98,32 @@ def _tiff_bands(path: Path, limit: float | None) -> Iterator[Band]:
 
     with tifffile.TiffFile(path) as file:
         names = (file.imagej_metadata or {}).get("Labels") or []
-        count = (file.imagej_metadata or {}).get("images", 0)
         for index in range(len(file.pages)):
             page = file.pages[index].aspage()
             if page.is_reduced or page.is_mask:
                 continue
-            read._check_size(page.imagewidth, page.imagelength, limit)
-            ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-            if max(ends) > file.filehandle.size:
-                raise EOFError("its pixel data ends early")
+            tiff.check_page(page, limit)
             label = names[index] if index < len(names) else page.tags.valueof("PageName")
             alpha = any(page.extrasamples)  # unspecified extra samples are bands
             grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
             samples = page.samplesperpixel if grey and not alpha else 1
             shared: list[np.ndarray] = []
             for sample in range(samples):
-                decode = partial(_decode, path, index, sample if samples > 1 else None, shared)
                 where = f"{path}, page {index + 1}"
-                yield where, label or page.description, partial(_guarded, where, decode)
-        # A cut file can end between pages, or before the directories that follow its pixels.
-        file.filehandle.seek(file.pages.next_page_offset or 0)
-        if any(file.filehandle.read(file.tiff.offsetsize)) or count > len(file.pages):
-            raise EOFError("some of its pages are missing")
+                decode = partial(
+                    _decode, where, path, index, sample if samples > 1 else None, shared
+                )
+                yield where, label or page.description, decode
+        tiff.check_whole(file, len(file.pages))
 
 
-def _decode(path: Path, index: int, sample: int | None, shared: list[np.ndarray]) -> Picture:
+def _decode(
+    where: str, path: Path, index: int, sample: int | None, shared: list[np.ndarray]
+) -> Picture:
     """One band of a page. ``shared`` keeps a page of many samples until its last is taken."""
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
+    with decoding(where), tifffile.TiffFile(path) as file:
         page = file.pages[index].aspage()
         if not shared:
             pixels = page.asarray()
@@ -132,20 +132,8 @@ def _decode(path: Path, index: int, sample: int | None, shared: list[np.ndarray]
         if sample in (None, page.samplesperpixel - 1):
             shared.clear()
         maximum = 2**page.bitspersample - 1 if pixels.dtype.kind == "u" else None
-        picture = read._picture(pixels, page.tags.valueof("Orientation"), maximum)
-        if not bool(picture.image.isfinite().all()):
-            raise FileFormatError("the image holds NaN or infinite pixels")
+        turn = page.tags.valueof("Orientation")
+        orientation = int(turn) if turn in range(1, 9) else 1
+        picture = Frame(pixels, orientation=orientation, maximum=maximum).picture()
         inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
         return picture._replace(image=1 - picture.image) if inverted else picture
-
-
-def _guarded(where: object, function: Callable[[], Any]) -> Any:
-    try:
-        return function()
-    except FileFormatError as error:
-        raise FileFormatError(f"{where}: {error}") from None
-    except MemoryError:
-        raise
-    except Exception as error:  # each decoder has exceptions of its own
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise FileFormatError(f"{where}: the image is truncated or damaged ({cause})") from error

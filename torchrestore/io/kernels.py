@@ -15,18 +15,31 @@ from torchrestore.io.write import DEPTHS, write_image
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
 # Brackets, comments and Excel's separator line. An error cell such as #DIV/0! is no comment.
 _IGNORED = re.compile(r"[\[\]]|#(?![A-Z/0]+[!?]|N/A).*|^%.*|^sep=.$")
-_IMAGE_MAGIC = (b"\x89PNG", b"\xff\xd8", b"II*", b"MM\0", b"BM", b"RIFF", b"GIF8", b"#?RAD")
+_NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|null|none|true|false)|#.*", re.IGNORECASE)
+_IMAGE_MAGIC = (
+    b"\x89PNG",
+    b"\xff\xd8",
+    b"II*",
+    b"MM\0",
+    b"BM",
+    b"RIFF",
+    b"GIF8",
+    b"#?RAD",
+    b"v/1\x01",
+    b"\xff\x0a",
+)
 
 
 def read_kernel(path: PathLike) -> Tensor:
     """Read a blur kernel as ``(h, w)`` float32, scaled to sum to 1.
 
     It may be an image, a ``.npy`` file, or rows of numbers separated by commas, semicolons, tabs or
-    spaces. Beside the last three, a comma within a number is a decimal comma.
+    spaces. Beside the last three, a comma within a number is a decimal comma. Lines of words above
+    the numbers, such as a title, are skipped.
     """
     with open(path, "rb") as file:
         magic = file.read(8)
-    if magic.startswith(_IMAGE_MAGIC) or re.match(rb"P[1-6]\s", magic):
+    if magic.startswith(_IMAGE_MAGIC) or re.match(rb"P[1-6]\s|\0...(ftyp|JXL )", magic, re.DOTALL):
         values = read_image(path).mean(0).double()
     else:
         values = read_table(path)
@@ -50,7 +63,7 @@ def read_table(path: PathLike) -> Tensor:
     elif magic.startswith(b"PK") or Path(path).suffix.lower() in IMAGE_SUFFIXES:
         raise FileFormatError(f"{path}: not a table of numbers; save it as .npy or text")
     else:
-        values = _parse(read_text(path), path)
+        values = _parse(_text(path), path)
     if values.ndim != 2:
         raise FileFormatError(f"{path}: it must have two axes, but has shape {values.shape}")
     if not np.isfinite(values).all():
@@ -58,11 +71,24 @@ def read_table(path: PathLike) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
+def _text(path: PathLike) -> str:
+    try:
+        return read_text(path)
+    except FileFormatError:
+        data = Path(path).read_bytes()
+        if b"\0" in data:
+            raise
+        # Numbers are ASCII in every code page, and a title is not used.
+        return "\n".join(line.decode("ascii", "replace") for line in data.splitlines())
+
+
 def _parse(text: str, path: PathLike) -> np.ndarray:
     numbered = enumerate(text.replace("\u2212", "-").replace("\ufeff", "").split("\n"), 1)
     lines = [(n, _IGNORED.sub("", line).strip()) for n, line in numbered]
     # MATLAB ends each row with a semicolon, and spreadsheets pad with empty cells.
     lines = [(n, line.rstrip(",; \t")) for n, line in lines if line.strip(",; \t\"'")]
+    while len(lines) > 1 and _is_title(lines[0][1]):
+        del lines[0]
     body = "\n".join(line for _, line in lines)
     if ";" in body:
         separator = ";"
@@ -85,13 +111,22 @@ def _parse(text: str, path: PathLike) -> np.ndarray:
     return np.array(rows)
 
 
+def _is_title(line: str) -> bool:
+    """A line of words. A row of numbers with a slip or an error cell in it is none."""
+    cells = re.findall(r"[^\s,;\"']+", line)
+    words = [c for c in cells if re.match(r"\W*[^\W\d_]", c) and not _NOT_A_NUMBER.fullmatch(c)]
+    numbers = [cell for cell in cells if re.fullmatch(r"[-+]?[0-9.]+(e[-+]?[0-9]+)?", cell, re.I)]
+    # "Kernel 3" is a title, but "x 3" may be a row.
+    return len(words) + any(len(word) > 2 for word in words) > len(numbers)
+
+
 def _number(cell: str, line: int, path: PathLike) -> float:
     try:
         return float(cell.strip().strip("\"'").replace(",", "."))
     except ValueError:
         raise FileFormatError(
             f"{path}: line {line} has {cell.strip()[:30]!r} where a number should be; "
-            "the file must hold rows of numbers only, and comments after #"
+            "the file must hold rows of numbers, with only a title above them and comments after #"
         ) from None
 
 

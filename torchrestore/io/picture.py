@@ -1,19 +1,21 @@
 """An image with what its file said about it."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from torchrestore.io.color_space import ColorSpace
+from torchrestore.io.metadata import Metadata
 
-class Picture(NamedTuple):
-    """What :func:`read_picture` returns. Pass it to :func:`write_image` as ``like``."""
 
+class _Fields(NamedTuple):
     image: Tensor
     """``(1, H, W)`` or ``(3, H, W)``, float32, upright."""
     alpha: Tensor | None = None
-    """``(1, H, W)``, not multiplied into the image."""
+    """``(1, H, W)``, not multiplied into the image, except in a rendering that glows."""
     bit_depth: int = 8
-    """8, 16, or 32 for floating point."""
+    """8, 16 for all deeper integers, or 32 for floating point."""
     icc_profile: bytes | None = None
     orientation: int = 1
     """The EXIF orientation that was applied to make the image upright."""
@@ -21,6 +23,31 @@ class Picture(NamedTuple):
     """A JPEG's quantisation table per component, ``(components, 8, 8)``, as stored."""
     jpeg_subsampling: tuple[int, int] = (1, 1)
     """A JPEG's luma samples per chroma sample, down and across, as stored."""
+
+
+class Picture(_Fields):
+    """What :func:`read_picture` returns. Pass it to :func:`write_image` as ``like``.
+
+    It is a named tuple of ``image``, ``alpha``, ``bit_depth``, ``icc_profile``, ``orientation``,
+    ``jpeg_tables`` and ``jpeg_subsampling``. ``metadata`` and ``bands`` are attributes beside
+    those, which ``_replace`` keeps or sets too.
+    """
+
+    metadata: Metadata = Metadata()
+    """Resolution, gamma and cICP, EXIF, XMP and the sample type, for the upright picture."""
+    bands: Tensor | None = None
+    """A TIFF's further samples that are not alpha, ``(N, H, W)``."""
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        metadata = self.metadata
+        if "icc_profile" in changes:  # gamma and cICP described the same, old colours
+            metadata = replace(metadata, color=ColorSpace())
+        metadata, bands = changes.pop("metadata", metadata), changes.pop("bands", self.bands)
+        picture = super()._replace(**changes)
+        picture.metadata, picture.bands = metadata, bands
+        return picture
+
+    __replace__ = _replace  # type: ignore[assignment]
 
 
 def upright(image: Tensor, orientation: int) -> Tensor:

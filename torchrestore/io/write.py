@@ -1,32 +1,41 @@
 """Writing images, atomically, in the format that the suffix names."""
 
-import struct
-import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from torchrestore.checks import check_image
-from torchrestore.io.files import PathLike, atomic_path
+from torchrestore.io import color_space
+from torchrestore.io.color_space import ColorSpace
+from torchrestore.io.errors import warn
+from torchrestore.io.files import RAW_SUFFIXES, PathLike, atomic_path
+from torchrestore.io.formats import avif, exr, jpeg_xl, pillow, png, radiance, tiff_writer
+from torchrestore.io.frame import Frame, white_of
+from torchrestore.io.metadata import ALPHA, BAND, PREMULTIPLIED, Storage
 from torchrestore.io.picture import Picture
 
+JPEG = (".jpg", ".jpeg", ".jpe", ".jfif")
+TIFF = (".tif", ".tiff")
 DEPTHS = {
-    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".webp"), (8,)),
-    **dict.fromkeys((".tif", ".tiff"), (8, 16, 32)),
-    ".png": (8, 16),
-    ".hdr": (32,),
+    **dict.fromkeys((*JPEG, ".bmp", ".webp"), (8,)),
+    **dict.fromkeys((*TIFF, ".jxl"), (8, 16, 32)),
+    **dict.fromkeys((".png", ".avif"), (8, 16)),
+    **dict.fromkeys((".hdr", ".exr"), (32,)),
 }
 """The bit depths that each suffix can hold."""
 
-WITH_ALPHA = (".png", ".tif", ".tiff", ".webp")
+WITH_ALPHA = (".png", *TIFF, ".webp", ".avif", ".jxl", ".exr")
+_BARE = (".bmp", ".hdr", ".exr")  # no place for a profile, EXIF or XMP
 
 
 def check_suffix(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
+    if suffix in (".heic", ".heif", ".hif", *RAW_SUFFIXES):
+        raise ValueError(f"{path}: cannot write HEIC or camera raw; use .png or .tif")
     if suffix not in DEPTHS:
         raise ValueError(f"{path}: cannot write this kind of file; use {', '.join(sorted(DEPTHS))}")
     return suffix
@@ -41,41 +50,92 @@ def write_image(
     like: Picture | None = None,
     quality: int = 95,
 ) -> None:
-    """Write a ``(C, H, W)`` grey or RGB image. Integer formats get it clamped to [0, 1].
+    """Write a ``(C, H, W)`` grey or RGB image. Unsigned integer formats get it clamped to [0, 1].
+
+    A :class:`FileWarning` says when the format has to clip more than a restoration's overshoot,
+    or cannot hold a part of ``like``.
 
     Args:
         bit_depth: 8, 16, or 32 for floating point. By default 8, or the depth of ``like``.
         alpha: Opacity, ``(1, H, W)``.
-        like: Keep this picture's bit depth, alpha and colour profile, as far as the format can.
-        quality: For JPEG. WebP is lossless.
+        like: Keep this picture's sample type, alpha, further bands, colour profile and metadata,
+            as far as the format can.
+        quality: For JPEG. WebP, AVIF and JPEG XL are lossless.
     """
+    write_frames(path, [make_frame(path, image, bit_depth, alpha, like)], quality)
+
+
+def make_frame(
+    path: PathLike, image: Tensor, bit_depth: int | None, alpha: Tensor | None, like: Picture | None
+) -> Frame:
+    """What the format of ``path`` can hold of all this; see :func:`write_image`."""
     suffix = check_suffix(path)
+    image = writable(path, image)
+    like = Picture(image.new_zeros(1, 1, 1)) if like is None else like
+    same_size = like.image.shape[-2:] == image.shape[1:]
+    if alpha is not None and suffix not in WITH_ALPHA:
+        raise ValueError(f"{path}: {suffix} holds no alpha; use one of {', '.join(WITH_ALPHA)}")
+    if alpha is None and suffix in WITH_ALPHA and same_size:
+        alpha = like.alpha
+    if alpha is not None:
+        alpha = _single(alpha, "alpha")
+        if alpha.shape != (1, *image.shape[1:]):
+            raise ValueError(f"alpha must be {(1, *image.shape[1:])}, not {tuple(alpha.shape)}")
+    bands = like.bands if suffix in TIFF and same_size else None
+    if bands is None and like.bands is not None:
+        warn(path, f"{len(like.bands)} further band(s) dropped; a TIFF of the same size keeps them")
+    dtype = _sample_type(path, suffix, bit_depth, like, image)
+    storage = _storage(suffix, dtype, len(image), alpha is not None, bands, like)
+    metadata = replace(
+        like.metadata, storage=storage, exif=like.metadata.exif.sized(*image.shape[:0:-1])
+    )
+    frame = Frame(
+        np.empty((*image.shape[1:], storage.colors + len(storage.extras)), dtype), metadata
+    )
+    frame.maximum = 2**avif.BITS - 1 if suffix == ".avif" and dtype.itemsize > 1 else None
+    _choose_colors(path, suffix, frame, like)
+    image = _fit_range(path, suffix, frame, image, like)
+    if alpha is not None and storage.alpha is not None:
+        frame.put([storage.alpha], alpha)
+        if like.metadata.storage and like.metadata.storage.glows and not storage.glows:
+            image = image / alpha.where(alpha > 0, 1)
+    frame.put(list(range(len(image))), image)
+    if bands is not None:
+        frame.put(storage.bands, bands.detach().to("cpu", torch.float32))
+    if suffix in _BARE and (metadata.exif.tags or metadata.xmp):
+        warn(path, f"{suffix} holds no EXIF or XMP data, so that was dropped")
+    return frame
+
+
+def write_frames(path: PathLike, frames: list[Frame], quality: int = 95) -> None:
+    suffix = check_suffix(path)
+    height, width = frames[0].pixels.shape[:2]
+    longest = {".webp": 16383, ".avif": 32768}.get(suffix, 65500 if suffix in JPEG else 2**31)
+    if max(height, width) > longest:
+        raise ValueError(f"{path}: {suffix} holds no side above {longest} pixels; use .png or .tif")
+    several = dict.fromkeys(TIFF, tiff_writer.encode) | {
+        ".png": png.encode,
+        ".webp": pillow.encode_webp,
+    }
+    single = {".avif": avif.encode, ".jxl": jpeg_xl.encode, ".exr": exr.encode}
+    single |= {".hdr": radiance.encode, ".bmp": pillow.encode_bmp}
+    with atomic_path(path) as partial:
+        if suffix in several:
+            several[suffix](partial, frames)
+        elif suffix in single:
+            single[suffix](partial, *frames)
+        else:
+            pillow.encode_jpeg(partial, frames[0], quality, path)
+
+
+def writable(path: PathLike, image: Tensor) -> Tensor:
+    """``image`` as finite ``(C, H, W)`` float32 on the CPU."""
     image = _single(image, "image")
     if len(image) not in (1, 3):
         raise ValueError(f"image must have 1 or 3 channels, channels first, not {len(image)}")
     if not bool(image.isfinite().all()):
         raise ValueError(f"{path}: not written, because the image holds NaN or infinite pixels")
-    depths = DEPTHS[suffix]
-    if bit_depth is None:
-        wanted = 8 if like is None else like.bit_depth
-        bit_depth = wanted if wanted in depths else depths[-1]
-    elif bit_depth not in depths:
-        raise ValueError(f"{path}: {suffix} holds a bit_depth in {depths}, not {bit_depth}")
-    if alpha is not None and suffix not in WITH_ALPHA:
-        raise ValueError(f"{path}: {suffix} holds no alpha; use one of {', '.join(WITH_ALPHA)}")
-    profile = None
-    if like is not None:
-        # A profile describes either grey or colour.
-        profile = like.icc_profile if len(like.image) == len(image) else None
-        if alpha is None and suffix in WITH_ALPHA and like.image.shape[1:] == image.shape[1:]:
-            alpha = like.alpha
-    if alpha is not None:
-        alpha = _single(alpha, "alpha")
-        if alpha.shape != (1, *image.shape[1:]):
-            raise ValueError(f"alpha must be {(1, *image.shape[1:])}, not {tuple(alpha.shape)}")
-    pixels = _samples([*image, *(() if alpha is None else alpha)], bit_depth)
-    with atomic_path(path) as partial:
-        _encode(partial, suffix, pixels, profile, quality)
+    return image
 
 
 def _single(image: Tensor, name: str) -> Tensor:
@@ -84,58 +144,110 @@ def _single(image: Tensor, name: str) -> Tensor:
     check_image(image, name)
     if image.ndim == 4 and len(image) > 1:
         raise ValueError(f"{name} is a batch of {len(image)}; write its images one by one")
-    return image.detach().reshape(image.shape[-3:]).to("cpu", torch.float32)
+    return image.detach().reshape(image.shape[-3:]).cpu().float()
 
 
-def _samples(planes: list[Tensor], depth: int) -> np.ndarray:
-    dtype: Any = {8: np.uint8, 16: np.uint16, 32: np.float32}[depth]
-    pixels = np.empty((*planes[0].shape, len(planes)), dtype)
-    for index, plane in enumerate(planes):
-        values = plane if depth == 32 else plane.clamp(0, 1).mul_(2**depth - 1).round_()
-        pixels[..., index] = values.numpy()
-    return pixels
+def _stored_type(like: Picture) -> np.dtype[Any] | None:
+    """The file's, unless the picture has been given another depth since."""
+    storage = like.metadata.storage
+    return storage.dtype if storage and storage.depth == like.bit_depth else None
 
 
-def _encode(
-    path: Path, suffix: str, pixels: np.ndarray, profile: bytes | None, quality: int
-) -> None:
-    channels = pixels.shape[-1]
-    squeezed = pixels[..., 0] if channels == 1 else pixels
-    if suffix in (".tif", ".tiff"):
-        import tifffile
+def _sample_type(
+    path: PathLike, suffix: str, depth: int | None, like: Picture, image: Tensor
+) -> np.dtype[Any]:
+    depths, stored = DEPTHS[suffix], _stored_type(like)
+    if depth is not None and depth not in depths:
+        raise ValueError(f"{path}: {suffix} holds a bit_depth in {depths}, not {depth}")
+    if depth is None and stored is not None:
+        if stored == np.float16:
+            if (
+                suffix in (*TIFF, ".exr", ".jxl")
+                and image.abs().max() <= np.finfo(stored).max.item()
+            ):
+                return stored
+        elif suffix in TIFF:
+            return stored
+        elif (stored.kind == "i" or stored.itemsize > 2) and 32 in depths:
+            depth = 32
+    depth = depth or (like.bit_depth if like.bit_depth in depths else depths[-1])
+    return np.dtype({8: np.uint8, 16: np.uint16, 32: np.float32}[depth])
 
-        tifffile.imwrite(
+
+def _storage(
+    suffix: str, dtype: np.dtype[Any], colors: int, alpha: bool, bands: Tensor | None, like: Picture
+) -> Storage:
+    old, count = like.metadata.storage, 0 if bands is None else len(bands)
+    if (
+        suffix in TIFF
+        and old
+        and (old.channels, old.alpha is not None, len(old.bands)) == (colors, alpha, count)
+    ):
+        return replace(old, dtype=dtype)
+    glows = bool(old and old.glows) and alpha and dtype.kind == "f"
+    cover = PREMULTIPLIED if glows or suffix == ".exr" else ALPHA
+    return Storage(dtype, colors, (cover,) * alpha + (BAND,) * count, glows=glows)
+
+
+def _fit_range(path: PathLike, suffix: str, frame: Frame, image: Tensor, like: Picture) -> Tensor:
+    """Warn of what the frame's sample type will lose of ``image``."""
+    dtype, stored = frame.pixels.dtype, _stored_type(like)
+    if dtype.kind == "f":
+        if suffix == ".hdr" and (like.image.min() < 0 or _is_clipped(image, 0, torch.inf)):
+            warn(path, "negative values were clipped to 0; .tif and .exr keep them")
+        return image
+    low = -1.01 if dtype.kind == "i" else 0
+    least, most = (float(value) for value in image.aminmax())
+    if stored is not None and stored.kind != "f" and stored.itemsize > max(dtype.itemsize, 2):
+        # Wide integers are mostly small counts, which would all round to black.
+        factor = white_of(stored) / frame.white
+        if most * factor <= 1.01:
+            warn(path, f"its {stored} values were written unscaled as {dtype}; .tif keeps the type")
+            image, least, most = image * factor, least * factor, most * factor
+        else:
+            warn(path, f"its {stored} values were scaled down to {dtype}; .tif keeps them")
+    # A restoration overshoots the range that its source was clipped to, and that is no loss.
+    unbounded = like.bit_depth == 32 or (stored is not None and stored.kind == "i")
+    exceeded = unbounded and (like.image.min() < low or like.image.max() > 1)
+    slack = 0.5 / frame.white
+    if (exceeded and (least < low - slack or most > 1 + slack)) or _is_clipped(image, low, 1):
+        warn(
             path,
-            squeezed,
-            photometric="rgb" if channels > 2 else "minisblack",
-            planarconfig="contig" if channels > 1 else None,
-            extrasamples=["unassalpha"] if channels in (2, 4) else None,
-            compression="zlib",
-            iccprofile=profile,
-            metadata=None,
+            f"values from {least:.4g} to {most:.4g} were clipped to [{low:.0f}, 1]; "
+            "floating-point .tif and .exr keep them",
         )
-    elif suffix == ".hdr":
-        import imagecodecs
+    return image
 
-        radiance = np.broadcast_to(pixels, (*pixels.shape[:2], 3)).clip(min=0)
-        path.write_bytes(imagecodecs.rgbe_encode(np.ascontiguousarray(radiance), header=True))
-    elif suffix == ".png":
-        import imagecodecs
 
-        # Higher levels take several times as long on photographs, for a few per cent.
-        path.write_bytes(_with_profile(bytes(imagecodecs.png_encode(squeezed, level=2)), profile))
-    else:
-        kind = {".bmp": "BMP", ".webp": "WEBP"}.get(suffix, "JPEG")
-        options: Any = {"JPEG": {"quality": quality, "subsampling": 0}, "BMP": {}}.get(
-            kind, {"lossless": True, "exact": True}
+def _is_clipped(image: Tensor, low: float, high: float) -> bool:
+    """Whether ``image`` leaves the range by more than ringing or noise would."""
+    least, most = image.aminmax()
+    if least >= low - 0.25 and most <= high + 0.25:
+        return False
+    outside = int(((image < low - 0.25) | (image > high + 0.25)).sum())
+    return outside > 0.01 * image.numel() or bool(least < low - 2 or most > high + 2)
+
+
+def _choose_colors(path: PathLike, suffix: str, frame: Frame, like: Picture) -> None:
+    """State the colour space in the way that the format has: by numbers, or by a profile."""
+    grey = frame.storage.colors == 1 and suffix != ".webp"  # which stores grey as RGB
+    profile, color, lost = like.icc_profile, frame.metadata.color, False
+    profile = profile if profile and color_space.fits(profile, grey) else None
+    if suffix in (".jxl", *_BARE):
+        known = color_space.recognise(profile) if profile else color
+        color, profile, lost = known or ColorSpace(), None, known is None
+        if suffix != ".jxl":
+            linear = suffix == ".exr" and color.exponent == 1
+            lost |= not (color.is_srgb or linear or (suffix == ".hdr" and color.codes == (1, 8)))
+    elif profile is None and not color.is_srgb:
+        by_numbers = suffix == ".png" or (suffix == ".avif" and None not in color.codes)
+        profile = None if by_numbers else color.profile(grey)
+        lost = profile is None and not by_numbers
+    if suffix == ".jxl" and like.bit_depth == 32 and color == ColorSpace():
+        color = ColorSpace(gamma=1.0)  # as EXR and HDR files are
+    if lost:
+        warn(
+            path,
+            f"{suffix} cannot state this picture's colour space, so it will look wrong; use .png",
         )
-        Image.fromarray(squeezed).save(path, kind, icc_profile=profile, **options)
-
-
-def _with_profile(png: bytes, profile: bytes | None) -> bytes:
-    if not profile:
-        return png
-    chunk = b"iCCP" + b"ICC profile\0\0" + zlib.compress(profile)
-    framed = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-    header_end = 33
-    return png[:header_end] + framed + png[header_end:]
+    frame.icc_profile, frame.metadata = profile, replace(frame.metadata, color=color)

@@ -1,0 +1,76 @@
+"""Carrying one job out: a picture, or every plane of a stack."""
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchrestore import io
+from torchrestore.cli.estimates import Channel
+from torchrestore.cli.job import Job, is_tiled
+from torchrestore.cli.sheet import side_by_side
+from torchrestore.io.errors import warn
+from torchrestore.io.write import WITH_ALPHA
+
+Process = Callable[[Job], Tensor]
+
+_SAMPLE_PLANES, _SAMPLE_PIXELS = 16, 8_000_000
+
+
+@torch.inference_mode()
+def run_job(job: Job, process: Process, *, combines: bool) -> None:
+    """With ``combines``, the command reads all its sources itself, and makes one picture."""
+    if not combines:
+        stack = io.read_stack(job.source, max_megapixels=job.args.max_megapixels)
+        if job.args.strip_metadata:
+            stack.strip_metadata()
+        if len(stack) > 1:
+            _restore_stack(job, process, stack)
+            return
+        job.picture = stack[0]
+        del stack
+    result, like = process(job), job.picture
+    if job.args.strip_metadata:
+        like = like._replace(metadata=like.metadata.stripped())
+    _finish(job, (like.image, result), like.alpha is not None)
+    # Last, so that an output which exists means a job that finished.
+    io.write_image(job.target, result, like=like)
+
+
+def _finish(job: Job, comparison: tuple[Tensor, Tensor], has_alpha: bool) -> None:
+    if job.args.compare:
+        io.write_image(job.beside("compare"), side_by_side(*comparison))
+    if has_alpha and job.target.suffix.lower() not in WITH_ALPHA:
+        warn(job.target, "this format drops the alpha channel")
+
+
+def _restore_stack(job: Job, process: Process, stack: io.Stack) -> None:
+    stack.check_output(job.target)
+    comparison = None
+    for numbers in stack.channels:
+        sample = _sample(stack, numbers)
+        channel = Channel([stack[n].image for n in sample]) if len(numbers) > 1 else None
+        for number in sample[:1] + [n for n in numbers if n != sample[0]]:
+            plane = job.plane(stack[number])
+            with channel.plane() if channel else contextlib.nullcontext():
+                result = process(plane)
+            if channel and not is_tiled(job.args):
+                raise ValueError(
+                    f"this command cannot treat the {len(stack)} planes of a stack or an animation "
+                    "alike; save the planes as separate files"
+                )
+            comparison = comparison or (plane.picture.image, result)
+            stack[number] = result
+    assert comparison is not None
+    _finish(job, comparison, stack[0].alpha is not None)
+    io.write_stack(job.target, stack)
+
+
+def _sample(stack: io.Stack, numbers: list[int]) -> list[int]:
+    """Planes spread over a channel, the middle one first. Blank ones would tell nothing."""
+    telling = [n for n in numbers if (image := stack[n].image).min() < image.max()] or numbers
+    fitting = _SAMPLE_PIXELS // stack[numbers[0]].image[0].numel()
+    count = max(1, min(len(telling), _SAMPLE_PLANES, fitting))
+    chosen = [telling[(2 * i + 1) * len(telling) // (2 * count)] for i in range(count)]
+    return chosen[count // 2 :] + chosen[: count // 2]

@@ -1,0 +1,128 @@
+"""What a file says about its picture, beyond the pixels."""
+
+import contextlib
+import math
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchrestore.io.color_space import ColorSpace
+from torchrestore.io.exif import ORIENTATION, RESOLUTION, Exif
+
+RATIO, INCH, CENTIMETRE = 1, 2, 3
+BAND, PREMULTIPLIED, ALPHA = 0, 1, 2
+_XMP_ORIENTATION = re.compile(rb"(tiff:Orientation\s*(?:=\s*[\"']|>\s*))([0-9])")
+# Thumbnails, and the lists of gain maps and videos that followed the old pixels.
+_XMP_STALE = re.compile(
+    rb"<((?:xmp|xap):Thumbnails|G?Container:Directory)\b(?:[^>]*/>|.*?</\1>)"
+    rb"|\s(?:hdrgm:\w+|xmpNote:HasExtendedXMP|G?Camera:(?:MotionPhoto|MicroVideo)\w*)=([\"']).*?\2",
+    re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How the samples of a pixel were stored."""
+
+    dtype: np.dtype[Any] = np.dtype(np.uint8)
+    colors: int = 3
+    """1 for grey, or 3."""
+    extras: tuple[int, ...] = ()
+    """What each further sample is, by TIFF's codes: ``BAND``, ``PREMULTIPLIED`` or ``ALPHA``."""
+    inverted: bool = False
+    """0 is white."""
+    planar: bool = False
+    glows: bool = False
+    """Premultiplied, with light where there is next to no cover, so it cannot be divided out."""
+
+    @property
+    def depth(self) -> int:
+        """As :attr:`Picture.bit_depth` counts it."""
+        return 32 if self.dtype.kind == "f" else 8 if self.dtype.itemsize == 1 else 16
+
+    @property
+    def channels(self) -> int:
+        """The samples that make the picture. Three or four grey bands are shown as RGB."""
+        return (
+            3
+            if self.extras[:2] == (BAND, BAND) and self.colors + len(self.extras) <= 4
+            else self.colors
+        )
+
+    @property
+    def alpha(self) -> int | None:
+        """Which sample is the alpha."""
+        return next((self.colors + i for i, kind in enumerate(self.extras) if kind != BAND), None)
+
+    @property
+    def bands(self) -> list[int]:
+        """The samples that are neither the picture nor its alpha."""
+        return [i for i in range(self.channels, self.colors + len(self.extras)) if i != self.alpha]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What :func:`write_image` carries over from a picture, as far as the format can hold it."""
+
+    resolution: tuple[float, float] | None = None
+    """Pixels per ``unit``, across and down."""
+    unit: int = INCH
+    """As in TIFF: 1 for none, 2 for the inch, 3 for the centimetre."""
+    color: ColorSpace = ColorSpace()
+    exif: Exif = field(default_factory=Exif)
+    xmp: bytes | None = None
+    native: dict[str, Any] = field(default_factory=dict)
+    """What only the file's own format can hold, under that format's name."""
+    storage: Storage | None = None
+
+    @classmethod
+    def of(
+        cls, exif: Exif, xmp: Any = None, resolution: Any = None, unit: Any = INCH, **rest: Any
+    ) -> "Metadata":
+        """From what a decoder found. A resolution that is missing or senseless comes from EXIF."""
+        stated = [exif.number(tag) for tag in RESOLUTION]
+        found: list[tuple[Any, Any]] = [(resolution, unit), (stated[:2], stated[2] or INCH)]
+        xmp = xmp.encode() if isinstance(xmp, str) else xmp
+        xmp = _XMP_STALE.sub(b"", xmp.rstrip(b"\0")) if isinstance(xmp, bytes) else None
+        # A bare aspect ratio says less than a real resolution.
+        for values, kind in sorted(found, key=lambda pair: pair[1] == RATIO):
+            with contextlib.suppress(TypeError, ValueError):
+                across, down = map(float, values)
+                if 0 < across < math.inf and 0 < down < math.inf and kind in (1, 2, 3):
+                    return cls((across, down), int(kind), exif=exif, xmp=xmp, **rest)
+        return cls(exif=exif, xmp=xmp, **rest)
+
+    @property
+    def dpi(self) -> tuple[float, float] | None:
+        if self.resolution is None or self.unit == RATIO:
+            return None
+        factor = 1 if self.unit == INCH else 2.54
+        return factor * self.resolution[0], factor * self.resolution[1]
+
+    @property
+    def orientation(self) -> int:
+        """The EXIF orientation, or else XMP's."""
+        stated, match = self.exif.number(ORIENTATION), _XMP_ORIENTATION.search(self.xmp or b"")
+        value = int(stated if stated is not None else match[2] if match else 1)
+        return value if 1 <= value <= 8 else 1
+
+    def upright(self, orientation: int) -> "Metadata":
+        """For pixels that have been turned as ``orientation`` says."""
+        turned, resolution = orientation > 4, self.resolution
+        return replace(
+            self,
+            resolution=(resolution[1], resolution[0]) if resolution and turned else resolution,
+            exif=self.exif.upright(turned),
+            xmp=self.xmp and _XMP_ORIENTATION.sub(rb"\g<1>1", self.xmp),
+        )
+
+    def exif_block(self) -> bytes:
+        """For a format that has no other place for the resolution."""
+        stated = Metadata.of(self.exif).dpi
+        return (self.exif if stated == self.dpi else self.exif.with_resolution(self.dpi)).block()
+
+    def stripped(self) -> "Metadata":
+        """Only how the samples were stored."""
+        return Metadata(storage=self.storage)
