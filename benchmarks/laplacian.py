@@ -11,8 +11,8 @@ from torch.nn import functional as F
 
 import torchrestore as tr
 from benchmarks.harness import Row, benchmark, images, isolated, mean_psnr, seconds
+from torchrestore.color import luma
 from torchrestore.laplacian import ABF, HSC, Graph, solve, solve_grid
-from torchrestore.laplacian.affinities import luma
 from torchrestore.tasks.mesh.surface import Surface
 from torchrestore.tasks.smooth.wls import wls_weights
 

@@ -13,9 +13,10 @@ PACKAGE = Path(torchrestore.__file__).parent
 LEVELS = [
     {"_kernels"},
     {"checks", "configured", "layer", "reductions", "weights", "tiling"},
+    {"color", "filters", "masks"},
     {"io", "samples"},
     {"operators"},
-    {"clustering", "filters", "noise", "metrics"},
+    {"clustering", "noise", "metrics"},
     {"priors", "fidelity", "laplacian"},
     {"solvers"},
     {"learned"},

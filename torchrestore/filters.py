@@ -1,7 +1,10 @@
-"""Window filters on ``(B, C, H, W)`` batches whose cost barely depends on the radius.
+"""Window filters and resampling on ``(B, C, H, W)`` batches. All are differentiable.
 
-Windows are cut at the borders, so any radius suits any image. All are differentiable.
+Square windows are cut at the borders, so any radius suits any image, and at nearly the same cost.
 """
+
+import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,21 +13,37 @@ from torch.nn import functional as F
 from torchrestore.checks import check_count
 
 
+def window_sum(x: Tensor, radius: int, margin: int = 0) -> Tensor:
+    """The sum over each square of side ``2 * radius + 1`` in ``x`` with a ``margin`` of zeros."""
+    if radius == 1:  # quicker than running sums, and without their rounding
+        x = F.pad(x, (margin,) * 4) if margin else x
+        rows = x[..., :-2, :] + x[..., 1:-1, :] + x[..., 2:, :]
+        return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+    for _ in range(2):
+        running = F.pad(x, (margin + 1, margin)).cumsum(-1)
+        x = (running[..., 2 * radius + 1 :] - running[..., : -2 * radius - 1]).mT
+    return x
+
+
 def box_filter(x: Tensor, radius: int) -> Tensor:
     """The mean over a square of side ``2 * radius + 1``.
 
     >>> box_filter(torch.tensor([[[[0.0, 3.0, 6.0]]]]), 1)
     tensor([[[[1.5000, 3.0000, 4.5000]]]])
     """
-    check_count(radius, "radius", at_least=0)
-    for _ in range(2):
-        length = x.shape[-1]
-        reach = min(radius, length - 1)
-        total = F.pad(x, (reach + 1, reach)).cumsum(-1)
-        index = torch.arange(length, device=x.device)
-        count = index.clamp(max=reach) + index.flip(0).clamp(max=reach) + 1
-        x = ((total[..., 2 * reach + 1 :] - total[..., :length]) / count).mT
-    return x.contiguous()
+    radius = min(check_count(radius, "radius", at_least=0), max(x.shape[-2:]))
+    reaches = [torch.arange(n, device=x.device).clamp(max=radius) for n in x.shape[-2:]]
+    down, across = ((reach + reach.flip(0) + 1).to(x.dtype) for reach in reaches)
+    return (window_sum(x, radius, radius) / (down[:, None] * across)).contiguous()
+
+
+def gaussian_filter(x: Tensor, sigma: float, border: str = "replicate") -> Tensor:
+    """A Gaussian blur, cut at three ``sigma``. ``border`` is a mode of ``F.pad``."""
+    reach = math.ceil(3 * sigma)
+    offsets = torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device)
+    taps = (-0.5 * (offsets / sigma).square()).softmax(0).expand(x.shape[1], 1, 1, -1)
+    rows = F.conv2d(F.pad(x, (reach,) * 4, border), taps, groups=len(taps))
+    return F.conv2d(rows, taps.mT, groups=len(taps))
 
 
 def smooth_filter(x: Tensor, radius: int) -> Tensor:
@@ -66,6 +85,31 @@ def shrink(x: Tensor, side: int) -> Tensor:
     """Scale ``x`` down, if need be, until its longer side is ``side``."""
     scale = min(1.0, side / max(x.shape[-2:]))
     return resize(x, tuple([max(1, round(length * scale)) for length in x.shape[-2:]]))
+
+
+def area_resize(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    """``F.adaptive_avg_pool2d``, also on MPS, which refuses sizes that do not divide."""
+    if x.is_cpu:
+        return F.adaptive_avg_pool2d(x, (size[0], size[1]))
+    for count in reversed(size):
+        length, cell = x.shape[-1], torch.arange(count, device=x.device)[:, None]
+        start, stop = cell * length // count, ((cell + 1) * length + count - 1) // count
+        index = start + torch.arange(length // count + 2, device=x.device)
+        inside = torch.where(index < stop, x[..., index.clamp(max=length - 1)], 0.0)
+        x = (inside.sum(-1) / (stop - start)[:, 0]).mT
+    return x
+
+
+def pyramid(x: Tensor, smallest: int, reduce: Callable[..., Tensor] = resize) -> list[Tensor]:
+    """``x``, then each half of the last, while no side falls below ``smallest`` and one is over 1.
+
+    >>> [tuple(level.shape[2:]) for level in pyramid(torch.rand(1, 1, 3, 5), 1)]
+    [(3, 5), (2, 3), (1, 2), (1, 1)]
+    """
+    half = tuple([(length + 1) // 2 for length in x.shape[-2:]])
+    if min(half) < smallest or half == x.shape[-2:]:
+        return [x]
+    return [x, *pyramid(reduce(x, half), smallest, reduce)]
 
 
 def guided_filter(x: Tensor, guide: Tensor, radius: int, eps: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""Sums and norms per image, with finite gradients at zero."""
+"""Sums, norms and quantiles per image, with finite gradients at zero."""
 
 from collections.abc import Sequence
 
@@ -17,6 +17,23 @@ def image_sum(x: Tensor) -> Tensor:
 def per_image(values: Tensor, like: Tensor) -> Tensor:
     """Reshape one value per image so that it broadcasts against ``like``."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def quantile(values: Tensor, share: float, *, interpolate: bool = False) -> Tensor:
+    """Along the last axis, the value that has ``share`` of the others below it, at any size.
+
+    With ``interpolate`` it is ``torch.nanquantile``: between two values, and without the NaNs.
+
+    >>> quantile(torch.arange(10.0), 0.85), quantile(torch.arange(10.0), 0.85, interpolate=True)
+    (tensor(8.), tensor(7.6500))
+    """
+    if interpolate:
+        rank = share * ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0).to(values.dtype)
+        ends = values.sort().values.gather(-1, torch.cat([rank.floor(), rank.ceil()], -1).long())
+        return torch.lerp(ends[..., 0], ends[..., 1], rank.frac()[..., 0])
+    # Counted from the nearer end, where a partial sort is quickest.
+    count = 1 + int(min(share, 1 - share) * values.shape[-1] + 1e-6)
+    return values.topk(count, largest=share > 0.5).values[..., -1]
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

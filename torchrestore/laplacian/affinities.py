@@ -2,14 +2,8 @@
 
 from torch import Tensor
 
+from torchrestore.color import luma as luma  # released under this path
 from torchrestore.reductions import TINY
-
-
-def luma(image: Tensor) -> Tensor:
-    """BT.601 luma of a colour batch; with any other number of channels, their mean."""
-    if image.shape[1] != 3:
-        return image.mean(1, keepdim=True)
-    return 0.299 * image[:, :1] + 0.587 * image[:, 1:2] + 0.114 * image[:, 2:]
 
 
 def edge_weights(guide: Tensor, weight: Tensor, alpha: float, eps: float) -> tuple[Tensor, Tensor]:

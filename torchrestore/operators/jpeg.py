@@ -1,4 +1,4 @@
-"""The parts of JPEG (ITU-T T.81): its colours, its 8×8 cosine transform and its tables."""
+"""The parts of JPEG (ITU-T T.81): its 8×8 cosine transform and its tables."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore import color
 from torchrestore.checks import check_channels, check_count, check_image, check_number
 from torchrestore.operators.spectral import dct_matrix
 
@@ -28,31 +29,9 @@ _LUMA = (
     (72, 92, 95, 98, 112, 100, 103, 99),
 )
 _CHROMA_CORNER = ((17, 18, 24, 47), (18, 21, 26, 66), (24, 26, 56, 99), (47, 66, 99, 99))
-_RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
 _SUBSAMPLINGS = {(1, 1): "4:4:4", (1, 2): "4:2:2", (2, 2): "4:2:0"}
 
-
-def luma(image: Tensor) -> Tensor:
-    if image.shape[-3] == 1:
-        return image
-    red, green, blue = image.split(1, -3)
-    return _RED * red + _GREEN * green + _BLUE * blue
-
-
-def to_ycbcr(image: Tensor) -> Tensor:
-    """JFIF's Y, Cb and Cr, with chroma centred on 0. Grey stays as it is."""
-    if image.shape[-3] == 1:
-        return image
-    y, (red, _, blue) = luma(image), image.split(1, -3)
-    return torch.cat([y, (blue - y) / (2 - 2 * _BLUE), (red - y) / (2 - 2 * _RED)], -3)
-
-
-def to_rgb(planes: Tensor) -> Tensor:
-    if planes.shape[-3] == 1:
-        return planes
-    y, cb, cr = planes.split(1, -3)
-    red, blue = (2 - 2 * _RED) * cr, (2 - 2 * _BLUE) * cb
-    return y + torch.cat([red, -(_RED * red + _BLUE * blue) / _GREEN, blue], -3)
+luma, to_ycbcr, to_rgb = color.luma, color.to_ycbcr, color.from_ycbcr  # released under this path
 
 
 def block_dct(x: Tensor) -> Tensor:

@@ -97,9 +97,9 @@ def register(commands: Commands) -> None:
 
 def _like(image: Tensor, other: Tensor) -> Tensor:
     """``other`` in grey, if ``image`` is."""
-    from torchrestore.laplacian.affinities import luma
+    from torchrestore.color import luma
 
-    return luma(other[None])[0] if len(image) == 1 else other
+    return luma(other) if len(image) == 1 else other
 
 
 def _clone(args: argparse.Namespace) -> Process:
@@ -123,6 +123,8 @@ def _clone(args: argparse.Namespace) -> Process:
 
 
 def _tone_map(args: argparse.Namespace) -> Process:
+    from torchrestore.color import to_linear
+
     layer = tr.ToneMap(**given(args, "beta", "saturation", "key"))
 
     def process(job: Job) -> Tensor:
@@ -130,7 +132,7 @@ def _tone_map(args: argparse.Namespace) -> Process:
         # The result is for display: a linear profile or floating-point samples no longer fit it.
         if depth == 32:
             job.picture = job.picture._replace(bit_depth=8, icc_profile=None)
-        return layer(y if depth == 32 else y**2.2)
+        return layer(y if depth == 32 else to_linear(y, 2.2))
 
     return process
 

@@ -107,19 +107,18 @@ def _views(args: argparse.Namespace) -> Process:
 
 
 def _intrinsic(args: argparse.Namespace) -> Process:
-    from kornia.color import linear_rgb_to_rgb, rgb_to_linear_rgb
+    from torchrestore.color import to_linear, to_srgb
+    from torchrestore.reductions import quantile
 
     layer = tr.IntrinsicImage(args.weight, method=args.method)
 
     def encoded(image: Tensor) -> Tensor:
-        return image if args.linear else linear_rgb_to_rgb(image.expand(3, -1, -1))[: len(image)]
+        return image if args.linear else to_srgb(image)
 
     def process(job: Job) -> Tensor:
-        y = job.image
-        y = y if args.linear else rgb_to_linear_rgb(y.expand(3, -1, -1))[: len(y)]
-        reflectance, shading = layer.estimate(y)
+        reflectance, shading = layer.estimate(job.image if args.linear else to_linear(job.image))
         # The shading has no upper bound, so its file shows it relative to its brightest part.
-        white = shading.flatten().kthvalue(1 + int(0.995 * (shading.numel() - 1))).values
+        white = quantile(shading.flatten(), 0.995)
         tr.io.write_image(job.beside("shading"), encoded((shading / white).clamp(max=1)))
         return encoded(reflectance)
 

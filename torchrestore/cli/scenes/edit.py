@@ -6,6 +6,7 @@ import torch
 
 import torchrestore as tr
 from torchrestore.cli.scenes import SIDE, Scene, square
+from torchrestore.color import to_linear, to_srgb
 
 
 def scenes() -> Iterator[Scene]:
@@ -19,8 +20,8 @@ def scenes() -> Iterator[Scene]:
     )
 
     light = 10 ** (2.5 * torch.sigmoid(torch.linspace(-12, 12, SIDE)) - 2.5)
-    radiance = square("motorcycle") ** 2.2 * light
-    yield Scene("ToneMap", radiance ** (1 / 2.2), lambda: tr.ToneMap()(radiance))
+    radiance = to_linear(square("motorcycle")) * light
+    yield Scene("ToneMap", to_srgb(radiance), lambda: tr.ToneMap()(radiance))
 
     flat = square("cat")
     yield Scene("GradientBoost", flat, lambda: tr.GradientBoost()(flat))

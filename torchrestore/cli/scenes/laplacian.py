@@ -6,7 +6,7 @@ import torch
 
 import torchrestore as tr
 from torchrestore.cli.scenes import SIDE, Scene, square
-from torchrestore.laplacian.affinities import luma
+from torchrestore.color import luma
 
 
 def scenes() -> Iterator[Scene]:
@@ -15,7 +15,7 @@ def scenes() -> Iterator[Scene]:
     yield Scene("DetailEnhance", cat, lambda: tr.DetailEnhance()(cat))
 
     colour = square("astronaut")
-    gray = luma(colour[None])[0]
+    gray = luma(colour)
     mask = torch.rand(1, SIDE, SIDE, generator=torch.Generator().manual_seed(0)) < 0.01
     marked = torch.where(mask, colour, gray)
     yield Scene("Colorize", marked, lambda: tr.Colorize()(gray, marked, mask), colour)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_count, check_min_size
-from torchrestore.filters import maximum_filter
+from torchrestore.filters import maximum_filter, window_sum
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import Gradient
 from torchrestore.operators.base import Map
@@ -139,7 +139,7 @@ def best_region(y: Tensor, side: int) -> Tensor:
     usable = 1 - maximum_filter(F.max_pool2d(clipped(y), step), 4)
     across, down = (Gradient()(small)[0] * usable).unbind(0)
     # Neighbouring gradients cancel in texture, and add up along a true edge (Xu and Jia 2010).
-    across, down = F.avg_pool2d(torch.stack([across, down]), 3, 1, 1)
+    across, down = window_sum(torch.stack([across, down]), 1, margin=1)
     tensor = torch.stack([across * across, across * down, down * down])
     window = min(side, height) // step, min(side, width) // step
     xx, xy, yy = F.avg_pool2d(tensor, window, 8)

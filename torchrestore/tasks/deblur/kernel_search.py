@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore.filters import resize
 from torchrestore.operators import Blur, Gradient
 from torchrestore.operators.base import Map
 from torchrestore.priors import L0
@@ -39,7 +40,7 @@ def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> T
     for coarser in range(max(0, math.ceil(2 * math.log2(size / 5))), -1, -1):
         scale = 0.5 ** (coarser / 2)
         shape = round(height * scale), round(width * scale)
-        small = F.interpolate(planes, shape, mode="bilinear", antialias=True)[0]
+        small = resize(planes, shape)[0]
         windows = model(shape, scale, 2 * math.ceil(size // 2 * scale) + 1)
         if weights is None:
             weights = _still(windows.shape, y)

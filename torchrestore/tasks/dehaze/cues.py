@@ -12,7 +12,7 @@ from torchrestore.filters import (
     minimum_filter,
     smooth_filter,
 )
-from torchrestore.reductions import safe_divide, safe_sqrt
+from torchrestore.reductions import quantile, safe_divide, safe_sqrt
 from torchrestore.tasks.dehaze.model import DARKEST, least_transmission
 
 PRIORS = ("dark-channel", "ellipsoid")
@@ -66,7 +66,8 @@ def flatness(y: Tensor) -> Tensor:
 def top_mean(values: Tensor, score: Tensor, share: float) -> Tensor:
     """The mean of ``values`` over the ``share`` of pixels that score highest, ``(B, C, 1, 1)``."""
     flat = score.detach().flatten(2)
-    chosen = flat.topk(max(1, round(share * flat.shape[-1]))).values[..., -1:]
+    above = max(0, round(share * flat.shape[-1]) - 1)
+    chosen = quantile(flat, 1 - above / flat.shape[-1])[..., None]
     # Ties all count, so that no rounding decides between them.
     inside = (flat >= chosen - 1e-5).to(values)
     return ((values.flatten(2) * inside).sum(2) / inside.sum(2))[..., None, None]

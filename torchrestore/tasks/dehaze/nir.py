@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_number, check_same_size
+from torchrestore.color import lightness
 from torchrestore.filters import box_filter, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.tasks.dehaze import cues
@@ -116,12 +117,4 @@ def _contrast_ratio(rgb: Tensor, nir: Tensor, radius: int) -> Tensor:
 
 def brighten_shadows(x: Tensor, gamma: float) -> Tensor:
     """``l · x + (1 - l) · x^gamma``, with l the CIE lightness (Arvanitopoulos 2017, Eq. 5.10)."""
-    from kornia.color import rgb_to_linear_rgb
-
-    if gamma == 1:
-        return x
-    shares = x.new_tensor([0.2126, 0.7152, 0.0722])[:, None, None]
-    luminance = (rgb_to_linear_rgb(x) * shares).sum(1, keepdim=True)
-    root = 1.16 * luminance.clamp(min=0.008856) ** (1 / 3) - 0.16
-    lightness = torch.where(luminance > 0.008856, root, 9.033 * luminance)
-    return torch.lerp(cues.power(x, gamma), x, lightness)
+    return x if gamma == 1 else torch.lerp(cues.power(x, gamma), x, lightness(x))

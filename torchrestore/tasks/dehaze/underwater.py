@@ -10,6 +10,7 @@ from torchrestore.checks import check_channels, check_count
 from torchrestore.clustering import superpixels
 from torchrestore.filters import guided_filter, resize, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.reductions import quantile
 from torchrestore.tasks.dehaze import cues, water
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -116,9 +117,7 @@ def colour_curves(x: Tensor) -> Tensor:
     """
     stride = max(1, max(x.shape[-2:]) // WORKING_SIDE)
     sample = x[..., ::stride, ::stride]
-    values = sample.flatten(2)
-    count = 1 + values.shape[-1] // 200
-    low, high = (values.topk(count, largest=top).values[..., -1] for top in (False, True))
+    low, high = (quantile(sample.flatten(2), share) for share in (0.005, 0.995))
     missing = (_LEAST_SPAN - (high - low)).clamp(min=0)
     widening = missing / (1 - high + low).clamp(min=1 - _LEAST_SPAN)
     points = [low * (1 - widening), high + (1 - high) * widening]

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchrestore.checks import check_choice, check_count, check_number
 from torchrestore.filters import box_filter, maximum_filter, minimum_filter, resize, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
+from torchrestore.reductions import quantile
 from torchrestore.tasks.documents.spectra import (
     Restored,
     Wavelengths,
@@ -16,7 +18,7 @@ from torchrestore.tasks.documents.spectra import (
     picture_of,
     sample,
 )
-from torchrestore.tasks.edit.masks import as_mask, both_ends
+from torchrestore.tasks.edit.masks import both_ends
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 from torchrestore.weights import WeightLike
 
@@ -189,7 +191,7 @@ def _tint(rgb: Tensor, band: Tensor, paper: Tensor) -> Tensor:
     ratio = torch.where(
         paper, rgb.mean(1, keepdim=True) / band.clamp(min=_DARK), torch.nan
     ).detach()
-    low, high = ratio.nanquantile(ratio.new_tensor([0.75, 0.95]), 2, keepdim=True)
+    low, high = (quantile(ratio, share, interpolate=True)[..., None] for share in (0.75, 0.95))
     clean = paper & ((ratio >= low) & (ratio <= high) | (paper.sum(2, keepdim=True) < 20))
     tint = (rgb * clean).sum(2) / (band * clean).sum(2).clamp(min=_DARK)
     return tint[..., None, None]

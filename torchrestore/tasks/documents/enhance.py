@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_count, check_number
+from torchrestore.color import luma
 from torchrestore.filters import maximum_filter, minimum_filter
-from torchrestore.laplacian.affinities import luma
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.tasks.documents.spectra import (
     Restored,
@@ -20,7 +21,6 @@ from torchrestore.tasks.documents.spectra import (
     picture_of,
     sample,
 )
-from torchrestore.tasks.edit.masks import as_mask
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 from torchrestore.weights import WeightLike
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchrestore.checks import check_channels, check_count, check_number
+from torchrestore.color import luma
 from torchrestore.filters import shrink
-from torchrestore.laplacian.affinities import luma
 from torchrestore.layer import Layer, batched
 from torchrestore.tasks.documents.medial import Array, line_spacing, medial_seams, stroke_edges
 

@@ -8,8 +8,8 @@ from torch.nn import functional as F
 
 from torchrestore.checks import check_channels, check_choice
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
-from torchrestore.tasks.edit.masks import as_mask
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 
 

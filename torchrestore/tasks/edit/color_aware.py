@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_choice, check_count, check_number
-from torchrestore.laplacian.affinities import luma
+from torchrestore.color import luma
 from torchrestore.layer import Layer
 from torchrestore.operators import Gradient
 from torchrestore.tasks.edit.color_model import fit_colors
@@ -91,7 +91,7 @@ class ColorAwareEdit(Layer):
         trust = (1 + misfit.abs().mean(1, keepdim=True)) ** -self.halo
         if not self._is_color_aware(y):
             if self.method == "luminance":
-                misfit = luma(misfit)
+                misfit = luma(misfit.transpose(1, 2)).transpose(1, 2)
             start = torch.zeros_like(misfit[:, :, 0])
             return y + self.reconstruct(start, misfit, weight=weight, confidence=trust)
         labels, precisions = self._colors(y) if colors is None else colors

@@ -11,8 +11,10 @@ from torchrestore.checks import (
     check_same_size,
     check_tensor,
 )
+from torchrestore.color import luma, with_chroma
+from torchrestore.filters import area_resize
 from torchrestore.laplacian import solve_grid
-from torchrestore.laplacian.affinities import edge_weights, luma
+from torchrestore.laplacian.affinities import edge_weights
 from torchrestore.layer import Layer, batched
 from torchrestore.weights import Weight, WeightLike
 
@@ -82,12 +84,9 @@ class Colorize(Layer):
         chroma = solve_grid(hints, self._reduce(mask), *weights, tol=1e-8)
         if self.subsample > 1:
             chroma = F.interpolate(chroma, gray.shape[-2:], mode="bilinear")
-        red, blue = chroma.unbind(1)
-        green = -(0.299 * red + 0.114 * blue) / 0.587
-        return gray + torch.stack([red, green, blue], 1)
+        return with_chroma(gray, *chroma.split(1, 1))
 
     def _reduce(self, image: Tensor) -> Tensor:
         if self.subsample == 1:
             return image
-        height, width = (-(-side // self.subsample) for side in image.shape[-2:])
-        return F.adaptive_avg_pool2d(image, (height, width))
+        return area_resize(image, tuple(-(-side // self.subsample) for side in image.shape[-2:]))

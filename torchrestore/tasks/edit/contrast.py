@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_choice, check_same_size
+from torchrestore.color import luma
 from torchrestore.filters import resize, shrink
-from torchrestore.laplacian.affinities import luma
 from torchrestore.layer import batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.tasks.edit.color_aware import ColorAwareEdit, Colors
-from torchrestore.tasks.edit.masks import as_mask
 from torchrestore.tasks.edit.tone_map import log_attenuation
 from torchrestore.weights import Weight, WeightLike
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchrestore.checks import check_channels, check_number, check_same_size
 from torchrestore.filters import box_filter, maximum_filter, resize, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
-from torchrestore.tasks.edit.masks import as_mask
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 from torchrestore.weights import WeightLike
 

@@ -4,10 +4,10 @@ from torch import Tensor
 
 from torchrestore.checks import check_count, check_non_negative, check_number, check_tensor
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.priors import TV, HyperLaplacian
 from torchrestore.solvers import ADMM
-from torchrestore.tasks.edit.masks import as_mask
 from torchrestore.tasks.edit.systems import integrate
 from torchrestore.tiling import in_tiles
 from torchrestore.weights import Weight, WeightLike

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_number
-from torchrestore.filters import resize, shrink
-from torchrestore.laplacian.affinities import luma
+from torchrestore.color import luma
+from torchrestore.filters import pyramid, resize, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import Gradient
-from torchrestore.reductions import safe_sqrt
+from torchrestore.reductions import quantile, safe_sqrt
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 
 _COARSEST = 32
@@ -23,26 +23,22 @@ def log_attenuation(x: Tensor, beta: float, threshold: float, noise: float) -> T
 
     α is ``threshold`` times the level's mean. Gradients below ``noise`` count as that large.
     """
-    terms: list[Tensor] = []
-    level = x
-    while not terms or min(level.shape[-2:]) >= _COARSEST:
+    total = x.new_zeros(1, 1, 1, 1)
+    for level in reversed(pyramid(x, _COARSEST)):
         across, down = Gradient()(level).unbind(2)
         # A pixel's backward difference is its neighbour's forward one; the last of those is 0.
         square = (across + across.roll(1, -1)).square() + (down + down.roll(1, -2)).square()
         size = safe_sqrt(square) / 2 + noise
-        terms.append((beta - 1) * (size / (threshold * size.mean((2, 3), keepdim=True))).log())
-        level = resize(level, tuple([(length + 1) // 2 for length in level.shape[-2:]]))
-    total = terms.pop()
-    for term in reversed(terms):
-        total = resize(total, term.shape[-2:]) + term
+        relative = size / (threshold * size.mean((2, 3), keepdim=True))
+        total = resize(total, level.shape[-2:]) + (beta - 1) * relative.log()
     return total
 
 
-def _quantile(x: Tensor, share: float) -> Tensor:
+def _level(x: Tensor, share: float) -> Tensor:
     """Per image, over evenly spread pixels that are not NaN; 1 if there are none."""
     values = x.flatten(1)[:, :: x[0].numel() // _SAMPLES | 1]
-    known = values.isnan().logical_not().any(1, keepdim=True)
-    return torch.where(known, values, 1.0).nanquantile(share, 1).reshape(-1, 1, 1, 1)
+    values = torch.where(values.isnan().all(1, keepdim=True), 1.0, values)
+    return quantile(values, share, interpolate=True).reshape(-1, 1, 1, 1)
 
 
 class ToneMap(Layer):
@@ -91,14 +87,14 @@ class ToneMap(Layer):
         y = y.clamp(min=0)
         light = luma(y)
         # A floor just under the darkest lit pixels keeps the step to a true zero small.
-        floor = _quantile(torch.where(light > 1e-30, light, torch.nan), 0.01) / 4
+        floor = _level(torch.where(light > 1e-30, light, torch.nan), 0.01) / 4
         log = (light + floor).log()
         small = shrink(log, _FINEST)
         scale = log_attenuation(small, self.beta, self.threshold, self.noise).exp()
         field = Gradient()(log) * resize(scale, log.shape[-2:])[:, :, None]
         x = self.reconstruct(log, field)
-        x = x - _quantile(x, 0.5)
-        top, headroom = _quantile(x, self.white).clamp(min=1e-3), -math.log(self.key)
+        x = x - _level(x, 0.5)
+        top, headroom = _level(x, self.white).clamp(min=1e-3), -math.log(self.key)
         power = (headroom / top).clamp(0.3, 1)
         exposure = (power * top).clamp(min=headroom)
         color = self.saturation * ((y + floor).log() - log)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrestore.filters import box_filter, smooth_filter
 from torchrestore.learned.gradient_dictionary import BINS
 from torchrestore.operators.differences import difference
+from torchrestore.reductions import quantile
 
 _RADIUS = 4
 _FLAT = 1e-4  # a mean gradient below this has no direction
@@ -54,7 +55,7 @@ def learn_blocking(
         return each.new_zeros(2, BINS), each.new_zeros(())  # the mask is then 1 everywhere
     means = torch.stack([each[blocky].mean(0), each[~blocky].mean(0)])
     scores = _excess(histograms, means)[:, 0][blocky]
-    return means, scores.kthvalue(math.ceil(recall * len(scores))).values
+    return means, quantile(scores, recall)
 
 
 def _mean_steps(x: Tensor) -> tuple[Tensor, Tensor]:

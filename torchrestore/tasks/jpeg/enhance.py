@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_channels, check_choice, check_number
+from torchrestore.color import luma
 from torchrestore.configured import settings_of
 from torchrestore.filters import resize
 from torchrestore.layer import Layer, batched
@@ -166,7 +167,7 @@ class JPEGEnhance(Layer):
     def _layers(self, y: Tensor, weight: Tensor, step: Tensor) -> Tensor:
         structure = self.split(y, weight=weight)
         texture = y - structure
-        energy = detail_energy(jpeg.luma(texture))
+        energy = detail_energy(luma(texture))
         coarse = energy / (energy + (self.detail * step[..., None, None]).square())
         # At half the size the matte is as good, for a quarter of the work.
         guide = F.avg_pool2d(structure, 2)

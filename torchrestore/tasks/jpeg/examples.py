@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrestore import io, samples
+from torchrestore.color import to_ycbcr
 from torchrestore.filters import resize
 from torchrestore.learned.gradient_dictionary import GradientDictionary, cut, gradient_fields
 from torchrestore.operators import jpeg
@@ -94,7 +95,7 @@ def build_dictionary(
         if min(height, width) < 16:
             raise ValueError("a dictionary needs examples of at least 16x16 pixels")
         for both in torch.stack(pair, 1)[..., :height, :width].to(dictionary.keys):
-            planes = jpeg.to_ycbcr(apply_curve(curve, both))
+            planes = to_ycbcr(apply_curve(curve, both))
             if not bool(planes.isfinite().all()):
                 raise ValueError("the curve or a photograph gave values that are not finite")
             if 64 * count < _MASK_PIXELS:

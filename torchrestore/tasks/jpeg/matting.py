@@ -2,22 +2,16 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from torchrestore.filters import window_sum
 from torchrestore.operators.base import Map
 from torchrestore.reductions import total
 from torchrestore.solvers.cg import conjugate_gradient
 
 
-def _window_sum(x: Tensor) -> Tensor:
-    """Over each 3×3 window that lies inside the image."""
-    rows = x[..., :-2, :] + x[..., 1:-1, :] + x[..., 2:, :]
-    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
-
-
 def _spread(x: Tensor) -> Tensor:
-    """The adjoint of :func:`_window_sum`."""
-    return _window_sum(F.pad(x, (2, 2, 2, 2)))
+    """The adjoint of the sum over each 3×3 window inside the image."""
+    return window_sum(x, 1, margin=2)
 
 
 def matting_laplacian(guide: Tensor, eps: float) -> Map:
@@ -28,7 +22,7 @@ def matting_laplacian(guide: Tensor, eps: float) -> Map:
     """
     # In float32, a covariance of 1e-6 drowns in the rounding of squares near 1.
     height, width = (length - 2 for length in guide.shape[-2:])
-    mean = _window_sum(guide) / 9
+    mean = window_sum(guide, 1) / 9
     centred = [guide[..., i : i + height, j : j + width] - mean for i in range(3) for j in range(3)]
     scatter = total([each[:, :, None] * each[:, None] for each in centred])
     ridge = eps * torch.eye(guide.shape[1], dtype=guide.dtype, device=guide.device)
@@ -37,8 +31,8 @@ def matting_laplacian(guide: Tensor, eps: float) -> Map:
     windows = _spread(torch.ones_like(mean[:, :1]))
 
     def apply(matte: Tensor) -> Tensor:
-        sums = _window_sum(matte)
-        slope = (inverse * (_window_sum(guide * matte) - mean * sums)[:, None]).sum(2)
+        sums = window_sum(matte, 1)
+        slope = (inverse * (window_sum(guide * matte, 1) - mean * sums)[:, None]).sum(2)
         offset = sums / 9 - (slope * mean).sum(1, keepdim=True)
         return windows * matte - (_spread(slope) * guide).sum(1, keepdim=True) - _spread(offset)
 

@@ -9,6 +9,7 @@ from torchrestore.checks import check_channels, check_choice
 from torchrestore.filters import box_filter, guided_filter, resize, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import Gradient, solve_screened_poisson
+from torchrestore.reductions import quantile
 from torchrestore.tasks.separate.laplacian_splitting import as_mask
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
@@ -138,7 +139,7 @@ class IntrinsicImage(Layer):
         ).smooth
         # The scale is free: let all but the palest thousandth of the reflectance stay below 1.
         pale = ((y.amax(1, keepdim=True) + _BLACK).log() - light).flatten(1)
-        return light + pale.topk(1 + pale.shape[1] // 1000).values[:, -1, None, None, None]
+        return light + quantile(pale, 0.999)[:, None, None, None]
 
 
 def _log_grey(y: Tensor) -> Tensor:

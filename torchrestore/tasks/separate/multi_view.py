@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrestore.checks import check_count, check_tensor
 from torchrestore.filters import box_filter, maximum_filter, minimum_filter, resize, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.reductions import quantile
 from torchrestore.tasks.separate.flow import align, inside, resize_flow, warp
 from torchrestore.tasks.separate.reflection import Reflection
 from torchrestore.tasks.separate.sparse_layers import reflections
@@ -86,8 +87,8 @@ class MultiViewReflection(Layer):
         )
         layers = reflections(aligned, resize(weight, size), self.iterations)
         # A reflection only adds light: lift the layers to 0, as far as the shadows have room.
-        room = _lowest((aligned - layers).amin(0), 0.01).clamp(min=0)
-        layers = layers + torch.minimum(-_lowest(layers, 0.03), room).clamp(min=0)
+        room = quantile((aligned - layers).amin(0).flatten(), 0.01).clamp(min=0)
+        layers = layers + torch.minimum(-quantile(layers.flatten(), 0.03), room).clamp(min=0)
         x = views[:1] - resize(layers[:1], full).clamp(min=0)
         radius = math.ceil(max(full) / max(size))
         for i in range(1, len(views)):  # one at a time, since full-size views are large
@@ -107,10 +108,6 @@ def _darker(
         # Thin dark lines come from errors of alignment, so an opening keeps them out.
         channels.append(own - maximum_filter(minimum_filter(excess, radius), radius))
     return torch.cat(channels, 1)
-
-
-def _lowest(values: Tensor, share: float) -> Tensor:
-    return values.flatten().kthvalue(1 + int(share * values.numel())).values
 
 
 def _fill(warped: Tensor, shown: Tensor, reference: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrestore.filters import resize
+from torchrestore.filters import gaussian_filter, resize
 from torchrestore.operators import Gradient
 from torchrestore.tasks.separate.flow import warp
 
@@ -13,12 +13,10 @@ _REFLECTION_STEPS = ((0, 0), (-11, 6), (12, -5), (-6, 11), (9, 12))
 
 def two_layers(scene: Tensor, other: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
     """0.7 of one ``(C, H, W)`` photograph, and 0.3 of another at its size under Gaussian blur."""
-    from kornia.filters import gaussian_blur2d
-
     if (other.shape[-1] > other.shape[-2]) != (scene.shape[-1] > scene.shape[-2]):
         other = other.mT
     other = resize(other[None], scene.shape[-2:])
-    return 0.7 * scene, 0.3 * gaussian_blur2d(other, 2 * round(3 * sigma) + 1, (sigma, sigma))[0]
+    return 0.7 * scene, 0.3 * gaussian_filter(other, sigma, "reflect")[0]
 
 
 def kept_and_leaked(result: Tensor, scene: Tensor, reflection: Tensor) -> tuple[float, float]:

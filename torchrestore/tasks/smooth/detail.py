@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_number
+from torchrestore.color import luma
 from torchrestore.laplacian import HSC, Graph
-from torchrestore.laplacian.affinities import luma
 from torchrestore.laplacian.implicit import not_compiled
 from torchrestore.layer import Layer, batched
 from torchrestore.tasks.smooth.wls import wls_weights

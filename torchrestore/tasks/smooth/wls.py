@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from torchrestore.checks import check_number, check_same_size
+from torchrestore.color import luma
 from torchrestore.laplacian import solve_grid
-from torchrestore.laplacian.affinities import edge_weights, luma
+from torchrestore.laplacian.affinities import edge_weights
 from torchrestore.layer import Layer, batched
 from torchrestore.weights import Weight, WeightLike
 
