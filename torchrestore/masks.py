@@ -1,5 +1,6 @@
-"""Masks as users pass them."""
+"""Masks as users pass them, and on the edges between pixels."""
 
+import torch
 from torch import Tensor
 
 from torchrestore.checks import can_read_values, check_channels, check_same_size, check_tensor
@@ -23,3 +24,10 @@ def as_mask(mask: Tensor, name: str = "mask", *, signed: bool = False, **like: T
     if signed and can_read_values() and bool((mask.abs() > 1).any()):
         raise ValueError(f"{name} must lie in [-1, 1]: 1 keeps a region's edges, -1 removes them")
     return mask.expand(len(image), -1, -1, -1)
+
+
+def both_ends(pixels: Tensor) -> Tensor:
+    """A ``(B, C, H, W)`` map as a field: each difference gets the lesser value of its two ends."""
+    across = torch.cat([pixels[..., 1:], pixels[..., -1:]], -1)
+    down = torch.cat([pixels[..., 1:, :], pixels[..., -1:, :]], -2)
+    return torch.stack([torch.minimum(pixels, across), torch.minimum(pixels, down)], 2)

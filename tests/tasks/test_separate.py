@@ -8,7 +8,7 @@ from tests.helpers import dense, photo, rand
 from torchrestore.metrics import psnr
 from torchrestore.operators import Gradient, Laplacian
 from torchrestore.tasks.separate import flow, sparse_layers
-from torchrestore.tasks.separate.laplacian_splitting import offset_into_bounds
+from torchrestore.tasks.separate.smoothness import offset_into_bounds
 from torchrestore.tasks.separate.synthetic import five_views, kept_and_leaked, two_layers
 
 

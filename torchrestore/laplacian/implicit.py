@@ -35,6 +35,11 @@ def differentiable_solve(
     return _Solve.apply(inverse, [solution], sides, *graph)
 
 
+def symmetric_solve(inverse: Inverse, rhs: Tensor) -> Tensor:
+    """``inverse(rhs)`` for any symmetric matrix that is a constant."""
+    return _Solve.apply(inverse, [None], rhs)
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -42,11 +47,13 @@ class _Solve(torch.autograd.Function):
     ) -> Tensor:
         x = inverse(sides) if known[0] is None else known[0]
         ctx.inverse, ctx.dtype = inverse, sides.dtype
-        ctx.save_for_backward(x, *graph)
+        ctx.save_for_backward(*([x, *graph] if graph else []))
         return x
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if len(ctx.needs_input_grad) == 3:
+            return None, None, symmetric_solve(ctx.inverse, gradient)
         x, *fields = ctx.saved_tensors
         graph = Graph(*fields)
         adjoint = differentiable_solve(ctx.inverse, graph, gradient)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchrestore.checks import check_count, check_number
 from torchrestore.learned.patches import PatchModel, patch_level
+from torchrestore.solvers.accelerated import accelerated
 
 
 class JointSparseCoding(PatchModel):
@@ -49,12 +50,12 @@ class JointSparseCoding(PatchModel):
 
         def encode(rows: Tensor) -> Tensor:
             # In units of the step, the threshold is a plain number and shrinking is one pass.
-            code = ahead = rows.new_zeros(len(rows), len(dictionary))
-            for k in range(self.iterations):
-                moved = torch.addmm(ahead, rows - ahead @ synthesis if k else rows, dictionary.T)
-                new = nn.functional.softshrink(moved, self.weight)
-                code, ahead = new, torch.lerp(code, new, 1 + k / (k + 3))
-            return step * code
+            def shrink(code: Tensor, k: int) -> Tensor:
+                moved = torch.addmm(code, rows - code @ synthesis if k else rows, dictionary.T)
+                return nn.functional.softshrink(moved, self.weight)
+
+            start = rows.new_zeros(len(rows), len(dictionary))
+            return step * accelerated(shrink, start, self.iterations)
 
         return encode
 

@@ -1,11 +1,21 @@
-"""Blur kernels that sum to 1: Gaussian, defocus and camera shake."""
+"""Blur kernels that sum to 1 (Gaussian, defocus and camera shake), and a kernel's transform."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchrestore.checks import check_count, check_number
+
+
+def kernel_transfer(kernel: Tensor, size: tuple[int, ...]) -> Tensor:
+    """The real FFT, on a grid of this size, of kernels whose centre is at ``side // 2``."""
+    (rows, columns), (height, width) = kernel.shape[-2:], size
+    kernel = F.pad(kernel, (0, -columns % width, 0, -rows % height))
+    if rows > height or columns > width:  # it wraps round the grid
+        kernel = kernel.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
+    return torch.fft.rfft2(kernel.roll((-(rows // 2), -(columns // 2)), (-2, -1)))
 
 
 def _distances(size: int) -> Tensor:

@@ -8,11 +8,12 @@ from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_count, check_min_size
 from torchrestore.filters import maximum_filter, window_sum
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.operators import Gradient
 from torchrestore.operators.base import Map
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, search
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import WeightLike
 
 _CLIPPED = 0.985
@@ -26,7 +27,7 @@ class Deblurred(NamedTuple):
     """Shape ``(B, size, size)``. It sums to 1, and is one bright pixel if no blur was found."""
 
 
-class BlindDeconvolve(Layer):
+class BlindDeconvolve(Estimator):
     """``argmin_{x, k} ½‖k ⊛ x - y‖² + prior(∇x)`` with ``k ≥ 0, Σk = 1`` (Krishnan 2013, ch. 5).
 
     The kernel is estimated from coarse to fine, on the best region of a large photograph, and
@@ -50,10 +51,6 @@ class BlindDeconvolve(Layer):
         self.kernel_size = check_kernel_size(kernel_size)
         self.prior = check_choice(prior, "prior", REFINE)
         self.deconvolve = Deconvolve() if deconvolve is None else deconvolve
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """Deblur ``y``. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y")
     def estimate(

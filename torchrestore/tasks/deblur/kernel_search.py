@@ -1,5 +1,6 @@
 """Coarse-to-fine estimation of a blur from the blurred image alone (Krishnan 2013, §5.3.1)."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,11 +9,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.filters import resize
-from torchrestore.operators import Blur, Gradient
+from torchrestore.operators import Blur, Gradient, Identity
 from torchrestore.operators.base import Map
-from torchrestore.priors import L0
+from torchrestore.priors import L0, NormalizedSparsity
 from torchrestore.reductions import safe_divide
 from torchrestore.solvers import HQS
+from torchrestore.solvers.accelerated import accelerated
 from torchrestore.tasks.deblur.level import Level, Windows
 from torchrestore.tasks.deblur.sharpness import fine_detail, imprint, streak
 
@@ -88,15 +90,20 @@ def _refine_l1l2(level: Level, weights: Tensor, coarser: int) -> Tensor:
     seen = level.observed[:, :, None]
     # 1 / λ, relative to the image so that it suits every size and contrast.
     weight = 0.3 * (y * seen).square().sum() / (2 * seen.sum()).sqrt()
+    prior = NormalizedSparsity(operator=Identity())
+
+    def shrink(transfer: Tensor, point: Tensor, k: int) -> Tensor:
+        # With its denominator held at the last step's value, the prior is an ℓ1 norm.
+        nonlocal x
+        threshold = prior.strength((x * seen)[None], weight.reshape(1, 1))
+        misfit = seen * (y - level.convolve(point, transfer))
+        v = point + level.convolve(misfit, transfer.conj())
+        x = v - v.clamp(-threshold, threshold)
+        return x
+
     for _ in range(8):
         transfer = level.transfer(level.windows.bind(weights)[0](weights))[:, :, None]
-        ahead = x
-        for j in range(8):
-            threshold = safe_divide(weight, (x * seen).norm())
-            misfit = seen * (y - level.convolve(ahead, transfer))
-            v = ahead + level.convolve(misfit, transfer.conj())
-            previous, x = x, v - v.clamp(-threshold, threshold)
-            ahead = x + j / (j + 3) * (x - previous)
+        x = accelerated(functools.partial(shrink, transfer), x, 8)
         # Faint gradients are blur that the steps have not yet removed, and would favour no blur.
         edges = x * (x.square().sum(2, keepdim=True) > (1.5 * x.std()) ** 2)
         ridge = 3e-5 / weights.clamp(min=1e-4)  # ψ‖k‖₁ as a reweighted square
@@ -114,11 +121,8 @@ def _fit(matrix: Map, rhs: Tensor, start: Tensor, ridge: Tensor | float, steps: 
         vector = matrix(vector)
         norm = vector.norm()
         vector = safe_divide(vector, norm)
-    x = ahead = start
-    for k in range(steps):
-        step = (matrix(ahead) + ridge * ahead - rhs) / (1.3 * norm + ridge)
-        previous, x = x, (ahead - step).relu()
-        ahead = x + k / (k + 3) * (x - previous)
+    length = 1 / (1.3 * norm + ridge)
+    x = accelerated(lambda w, k: (w - length * (matrix(w) + ridge * w - rhs)).relu(), start, steps)
     return _pruned(x) if norm > 0 and 1e-6 < x.sum() < math.inf else start
 
 

@@ -13,6 +13,7 @@ from torch.nn import functional as F
 from torchrestore.filters import maximum_filter
 from torchrestore.operators import Gradient
 from torchrestore.operators.base import Map
+from torchrestore.operators.kernels import kernel_transfer
 from torchrestore.operators.spectral import fast_length
 
 
@@ -58,9 +59,7 @@ class Level:
         self.trusted = F.pad(trusted, margin)[:, :, None]
 
     def transfer(self, kernels: Tensor, size: tuple[int, ...] | None = None) -> Tensor:
-        side, size = kernels.shape[-1], size or self.size
-        padded = F.pad(kernels, (0, size[1] - side, 0, size[0] - side))
-        return torch.fft.rfft2(padded.roll((-(side // 2),) * 2, (-2, -1)))
+        return kernel_transfer(kernels, size or self.size)
 
     def convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(x) * transfer, s=self.size)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_min_size, check_number, check_tensor
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.noise import estimate_noise
 from torchrestore.operators import RotationBlur
 from torchrestore.operators.base import Map
@@ -18,6 +18,7 @@ from torchrestore.priors import TV, HessianTV
 from torchrestore.solvers import ADMM
 from torchrestore.tasks.deblur.blind import check_kernel_size, clipped, is_still, unclipped
 from torchrestore.tasks.deblur.kernel_search import REFINE, search
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
 _MIN_NOISE = 0.01  # the local kernels are interpolated, and their errors act like noise
@@ -32,7 +33,7 @@ class Unrotated(NamedTuple):
     """The weight of each of :meth:`RotationDeblur.angles`, ``(B, rolls, pitches, yaws)``."""
 
 
-class RotationDeblur(Layer):
+class RotationDeblur(Estimator):
     """``argmin ½‖Σ k_θ R_θ(x) - y‖² + weight · prior(x)`` over x and k (Krishnan 2013, §5.3.4-5).
 
     The weights k of a grid of camera rotations are estimated as :class:`BlindDeconvolve` estimates
@@ -75,10 +76,6 @@ class RotationDeblur(Layer):
     def angles(self, size: tuple[int, int]) -> Tensor:
         """The rotation vectors for a photograph of this size, ``(rolls, pitches, yaws, 3)``."""
         return _poses(size, self.focal, self.kernel_size, self.axes)
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """Deblur ``y``. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y")
     def estimate(

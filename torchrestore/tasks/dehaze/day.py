@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_channels, check_choice, check_number
 from torchrestore.filters import resize, shrink
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -17,10 +17,11 @@ from torchrestore.tasks.dehaze.model import (
     as_transmission,
     remove_haze,
 )
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
 
-class Dehaze(Layer):
+class Dehaze(Estimator):
     """``x = (y - airlight) / transmission + airlight`` (He et al. 2011; Cho 2020, §2.2).
 
     The transmission is ``1 - strength · veil``, where the veil is the darkest value of
@@ -58,10 +59,6 @@ class Dehaze(Layer):
             raise ValueError("windows must hold at least one radius, such as (0.012,)")
         self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)
         self.sky = check_number(sky, "sky", at_least=0, at_most=1)
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The clear image. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y")
     def estimate(

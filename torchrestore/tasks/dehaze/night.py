@@ -14,7 +14,7 @@ from torchrestore.filters import (
     shrink,
     smooth_filter,
 )
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -23,6 +23,7 @@ from torchrestore.tasks.dehaze.model import (
     as_transmission,
     remove_haze,
 )
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
 
@@ -40,7 +41,7 @@ class NightDehazed(NamedTuple):
     """What was subtracted before the haze was removed."""
 
 
-class NightDehaze(Layer):
+class NightDehaze(Estimator):
     """``y = transmission · x + (1 - transmission) · airlight + glow`` (Li 2015, ch. 5).
 
     The glow is the smooth layer of :class:`RelativeSmoothness`, under the constraint that the other
@@ -57,6 +58,7 @@ class NightDehaze(Layer):
         min_transmission: The floor. Noise grows by at most its inverse.
         brighten: How much of the lost mean brightness a last gamma curve gives back, from 0 to 1.
         learnable: Make the weight a positive parameter.
+        backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> NightDehaze().estimate(torch.rand(3, 32, 32)).glow.shape
     torch.Size([3, 32, 32])
@@ -71,18 +73,22 @@ class NightDehaze(Layer):
         min_transmission: float = 0.4,
         brighten: float = 0.5,
         learnable: bool = False,
+        backward: str = "unrolled",
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
         self.gentle = check_choice(method, "method", ("gentle", "li")) == "gentle"
         self.weight = Weight(weight, learnable=learnable)
-        self.separate = RelativeSmoothness(thresholds=(0.05, 0.01), offset="balanced", joint=True)
+        self.separate = RelativeSmoothness(
+            thresholds=(0.05, 0.01),
+            offset="balanced",
+            joint=True,
+            backward=backward,
+            per_iteration=per_iteration,
+        )
         self.strength = check_number(strength, "strength", at_least=0, at_most=1)
         self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)
         self.brighten = check_number(brighten, "brighten", at_least=0, at_most=1)
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The clear image. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y", "glow")
     def estimate(
@@ -140,6 +146,12 @@ class NightDehaze(Layer):
             )
             gamma = 1 - self.brighten * (1 - (before.log() / after.log()).clamp(0.5, 1))
         return {"glow": glow, "transmission": transmission, "airlight": light, "gamma": gamma}
+
+    @batched("y")
+    def history(self, y: Tensor, *, weight: WeightLike = None) -> Tensor:
+        """The objective after each step of the separation, ``(B, steps)``."""
+        small = shrink(y, WORKING_SIDE)
+        return self.separate.history(small, weight=resize(self.weight(y, weight), small.shape[-2:]))
 
     def _glow(self, y: Tensor, weight: Tensor) -> Tensor:
         small = shrink(y, WORKING_SIDE)

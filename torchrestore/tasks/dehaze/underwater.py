@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrestore.checks import check_channels, check_count
 from torchrestore.clustering import superpixels
 from torchrestore.filters import guided_filter, resize, shrink
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.reductions import quantile
 from torchrestore.tasks.dehaze import cues, water
 from torchrestore.tasks.dehaze.model import (
@@ -20,13 +20,14 @@ from torchrestore.tasks.dehaze.model import (
     as_transmission,
     remove_haze,
 )
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
 _LEAST_SPAN = 0.2  # a channel is stretched five times at most
 _MIDDLE_GREY = 0.45
 
 
-class UnderwaterDehaze(Layer):
+class UnderwaterDehaze(Estimator):
     """Haze with ``transmission = exp(-attenuation · depth)`` per channel (Cho 2020, ch. 4).
 
     A quad-tree finds the background light, which is the ``airlight`` and gives the attenuations.
@@ -57,10 +58,6 @@ class UnderwaterDehaze(Layer):
         self.max_depth = Weight(max_depth, learnable=learnable, name="max_depth")
         self.balance = balance
         self.segments = check_count(segments, "segments")
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The clear image. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y")
     def estimate(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrestore.checks import check_choice, check_count, check_number
 from torchrestore.filters import box_filter, maximum_filter, minimum_filter, resize, shrink
 from torchrestore.layer import Layer, batched
-from torchrestore.masks import as_mask
+from torchrestore.masks import as_mask, both_ends
 from torchrestore.operators import Gradient
 from torchrestore.reductions import quantile
 from torchrestore.tasks.documents.spectra import (
@@ -18,7 +18,6 @@ from torchrestore.tasks.documents.spectra import (
     picture_of,
     sample,
 )
-from torchrestore.tasks.edit.masks import both_ends
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 from torchrestore.weights import WeightLike
 

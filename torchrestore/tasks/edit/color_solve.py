@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import ConvergenceWarning
+from torchrestore.laplacian.implicit import symmetric_solve
 from torchrestore.operators import Gradient
 from torchrestore.solvers.cg import conjugate_gradient
 from torchrestore.tasks.edit.color_model import cheapest
-from torchrestore.tasks.edit.systems import SymmetricSolve
 
 
 def _mix(matrices: Tensor, x: Tensor) -> Tensor:
@@ -94,6 +94,6 @@ def color_aware_change(
         return change
     # A Newton step of length 0 carries the solution's exact derivatives.
     residual = rhs - system(change)
-    return change + SymmetricSolve.apply(
+    return change + symmetric_solve(
         lambda side: system.solve(side, torch.zeros_like(side), tol), residual - residual.detach()
     )

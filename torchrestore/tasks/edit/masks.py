@@ -1,13 +1,3 @@
-"""Masks on the edges between pixels."""
+"""Released names, which :mod:`torchrestore.masks` holds."""
 
-import torch
-from torch import Tensor
-
-from torchrestore.masks import as_mask as as_mask  # released under this path
-
-
-def both_ends(pixels: Tensor) -> Tensor:
-    """A ``(B, C, H, W)`` map as a field: each difference gets the lesser value of its two ends."""
-    across = torch.cat([pixels[..., 1:], pixels[..., -1:]], -1)
-    down = torch.cat([pixels[..., 1:, :], pixels[..., -1:, :]], -2)
-    return torch.stack([torch.minimum(pixels, across), torch.minimum(pixels, down)], 2)
+from torchrestore.masks import as_mask, both_ends  # noqa: F401

@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from torchrestore.checks import check_count, check_non_negative, check_number, check_tensor
+from torchrestore.laplacian.integrate import integrate, reweighted, sparse_weight
 from torchrestore.layer import Layer, batched
 from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.priors import TV, HyperLaplacian
 from torchrestore.solvers import ADMM
-from torchrestore.tasks.edit.systems import integrate
 from torchrestore.tiling import in_tiles
 from torchrestore.weights import Weight, WeightLike
 
@@ -115,12 +115,13 @@ class GradientReconstruct(Layer):
     ) -> Tensor:
         """Reweighted least squares, for systems that no spectral step can solve."""
         change = integrate(field, anchor, edges / _SOFT**0.5, free)
-        for _ in range(self.iterations - 1):
-            square = (Gradient()(change) - field).square() + _SOFT**2
-            change = integrate(
-                field, anchor, edges * self.alpha * square ** (self.alpha / 2 - 1), free
-            )
-        return change
+        if self.iterations == 1:
+            return change
+
+        def bound(gradients: Tensor) -> tuple[Tensor, Tensor]:
+            return field, edges * sparse_weight((gradients - field).square(), _SOFT, self.alpha)
+
+        return reweighted(bound, Gradient()(change), anchor, self.iterations - 1, free)
 
 
 def _as_field(field: Tensor, name: str, y: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Reflectance and shading."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -7,10 +8,11 @@ from torch import Tensor
 
 from torchrestore.checks import check_channels, check_choice
 from torchrestore.filters import box_filter, guided_filter, resize, shrink
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
+from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient, solve_screened_poisson
 from torchrestore.reductions import quantile
-from torchrestore.tasks.separate.laplacian_splitting import as_mask
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
 
@@ -40,7 +42,7 @@ class Intrinsic(NamedTuple):
     """``(B, 1, H, W)``; per channel with ``method="li"``."""
 
 
-class IntrinsicImage(Layer):
+class IntrinsicImage(Estimator):
     """``log y = log reflectance + log shading`` by :class:`RelativeSmoothness` (Li 2015, §4.3.1).
 
     ``y`` is in linear light. Gradients through the threshold are straight-through estimates.
@@ -53,6 +55,7 @@ class IntrinsicImage(Layer):
             brightness changes go with changes of colour. ``"retinex"`` is colour Retinex (Grosse
             et al. 2009). A grey image is always treated as by ``"li"``.
         learnable: Make the weight a positive parameter.
+        backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> y = torch.rand(3, 16, 16)
     >>> reflectance, shading = IntrinsicImage().estimate(y)
@@ -61,17 +64,22 @@ class IntrinsicImage(Layer):
     """
 
     def __init__(
-        self, weight: WeightLike = None, *, method: str = "chromaticity", learnable: bool = False
+        self,
+        weight: WeightLike = None,
+        *,
+        method: str = "chromaticity",
+        learnable: bool = False,
+        backward: str = "unrolled",
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
         self.method = check_choice(method, "method", _METHODS)
         self.weight = Weight(weight, learnable=learnable)
-        self.separate = RelativeSmoothness(**_METHODS[method][1], offset="none", joint=True)
-        self.bounded = RelativeSmoothness(**_METHODS["li"][1])
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The reflectance. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
+        # Only the one that serves colour pictures learns, so that no parameter goes unused.
+        layer = partial(RelativeSmoothness, backward=backward)
+        free, bounded = per_iteration and method != "li", per_iteration and method == "li"
+        self.separate = layer(**_METHODS[method][1], offset="none", joint=True, per_iteration=free)
+        self.bounded = layer(**_METHODS["li"][1], per_iteration=bounded)
 
     @batched("y", "shading")
     def estimate(
@@ -97,27 +105,43 @@ class IntrinsicImage(Layer):
         check_channels(y, (1, 3), "y")
         if shading is not None:
             return {"shading": shading}
-        method = "li" if y.shape[1] == 1 else self.method
-        level = self.weight(y, weight, lambda: y.new_tensor(_METHODS[method][0]))
-        white = y.amax((1, 2, 3), keepdim=True).clamp(min=1e-6)
-        scaled = (y / white).clamp(min=0)
-        small, mask = shrink(scaled, _LARGEST_SIDE), as_mask(mask, y)
-        size = small.shape[-2:]
-        level = level if level.shape[-2:] == (1, 1) else resize(level, size)
-        mask = None if mask is None else resize(mask, size).clamp(-1, 1)
-        if method == "li":
-            log = small.clamp(min=_BLACK).log()
-            light = self.bounded.estimate(
-                log, weight=level, mask=mask, lower=None, upper=0.0
-            ).smooth
-        else:
-            light = self._log_shading(small, level, mask)
-        if size != y.shape[-2:]:
+        white, scaled = _exposure(y)
+        small = shrink(scaled, _LARGEST_SIDE)
+        separate, log, options = self._separation(y, small, weight, mask)
+        light = separate.estimate(log, **options).smooth
+        if separate is self.separate:
+            # The scale is free: let all but the palest thousandth of the reflectance stay below 1.
+            pale = ((small.amax(1, keepdim=True) + _BLACK).log() - light).flatten(1)
+            light = light + quantile(pale, 0.999)[:, None, None, None]
+        if small.shape != y.shape:
             light = guided_filter(light, _log_grey(scaled), 1, 1e-3)
-        brightest = y if method == "li" else y.amax(1, keepdim=True)
+        brightest = y if separate is self.bounded else y.amax(1, keepdim=True)
         return {"shading": torch.maximum(white * light.exp(), brightest)}
 
-    def _log_shading(self, y: Tensor, weight: Tensor, mask: Tensor | None) -> Tensor:
+    @batched("y")
+    def history(self, y: Tensor, **options: Any) -> Tensor:
+        """The objective after each step of the separation, ``(B, steps)``."""
+        small = shrink(_exposure(y)[1], _LARGEST_SIDE)
+        separate, log, options = self._separation(y, small, **options)
+        return separate.history(log, **options)
+
+    def _separation(
+        self, y: Tensor, small: Tensor, weight: WeightLike = None, mask: Tensor | None = None
+    ) -> tuple[RelativeSmoothness, Tensor, dict[str, Any]]:
+        """The layer that splits off the log shading of ``small``, and its arguments."""
+        method, size = "li" if y.shape[1] == 1 else self.method, small.shape[-2:]
+        level = self.weight(y, weight, lambda: y.new_tensor(_METHODS[method][0]))
+        level = level if level.shape[-2:] == (1, 1) else resize(level, size)
+        if mask is not None:
+            mask = resize(as_mask(mask, signed=True, y=y), size).clamp(-1, 1)
+        if method == "li":
+            options = {"weight": level, "mask": mask, "lower": None, "upper": 0.0}
+            return self.bounded, small.clamp(min=_BLACK).log(), options
+        log, edges = self._without_colour_edges(small, mask)
+        options = {"weight": level, "mask": edges, "lower": -_UNBOUNDED, "upper": _UNBOUNDED}
+        return self.separate, log, options
+
+    def _without_colour_edges(self, y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
         gradient, log = Gradient(), _log_grey(y)
         # Pure black is a cut-out background. Its outline says nothing about the light.
         outline = gradient((y.amax(1, keepdim=True) > 0).to(y)).abs()
@@ -134,12 +158,12 @@ class IntrinsicImage(Layer):
         edges = torch.maximum(edges, outline.amax(2))
         if mask is not None:
             edges = (mask + (1 - mask.abs()) * edges).clamp(-1, 1)
-        light = self.separate.estimate(
-            log, weight=weight, mask=edges, lower=-_UNBOUNDED, upper=_UNBOUNDED
-        ).smooth
-        # The scale is free: let all but the palest thousandth of the reflectance stay below 1.
-        pale = ((y.amax(1, keepdim=True) + _BLACK).log() - light).flatten(1)
-        return light + quantile(pale, 0.999)[:, None, None, None]
+        return log, edges
+
+
+def _exposure(y: Tensor) -> tuple[Tensor, Tensor]:
+    white = y.amax((1, 2, 3), keepdim=True).clamp(min=1e-6)
+    return white, (y / white).clamp(min=0)
 
 
 def _log_grey(y: Tensor) -> Tensor:

@@ -6,16 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_choice, check_count, check_number
-from torchrestore.layer import Layer, batched
+from torchrestore.checks import check_choice, check_count
+from torchrestore.layer import batched
 from torchrestore.operators import Laplacian
 from torchrestore.priors import L0
-from torchrestore.tasks.separate.laplacian_splitting import (
-    as_mask,
-    check_thresholds,
-    falling,
-    split_layers,
-)
+from torchrestore.solvers.laplacian_hqs import LaplacianHQS, check_thresholds, falling
+from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
 
@@ -40,7 +36,7 @@ class Reflection(NamedTuple):
     reflection: Tensor
 
 
-class SuppressReflection(Layer):
+class SuppressReflection(Estimator):
     """``argmin ½‖Δx - Δy‖² + ½ anchor ‖x - y‖² + weight · #{∇x ≠ 0}`` (Arvanitopoulos 2017, ch. 4).
 
     It wipes out a reflection's outlines and keeps the brightness, so the ``reflection`` has both
@@ -54,6 +50,7 @@ class SuppressReflection(Layer):
             ``(1, 2e-4)``, over 25 steps at weight 0.002.
         iterations: The number of splitting steps.
         learnable: Make the weight a positive parameter.
+        backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> SuppressReflection()(torch.rand(3, 16, 16)).shape
     torch.Size([3, 16, 16])
@@ -67,33 +64,40 @@ class SuppressReflection(Layer):
         thresholds: tuple[float, float] = (0.11, 0.02),
         iterations: int = 8,
         learnable: bool = False,
+        backward: str = "unrolled",
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
-        self.prior = L0(weight, learnable=learnable)
-        self.anchor = check_number(anchor, "anchor", at_least=0)
-        count = check_count(iterations, "iterations")
-        self.thresholds = falling(*check_thresholds(thresholds), count)
+        self.prior = L0(weight, learnable=learnable)  # stored models have the weight here
+        steps = falling(*check_thresholds(thresholds), check_count(iterations, "iterations"))
+        self.solver = LaplacianHQS(
+            L0(), steps, anchor=anchor, backward=backward, per_iteration=per_iteration
+        )
 
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The scene. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
+    @property
+    def weight(self) -> Weight:
+        return self.prior.weight
 
     @batched("y")
     def estimate(
         self, y: Tensor, *, weight: WeightLike = None, mask: Tensor | None = None
     ) -> Reflection:
         """``mask`` is 1 or ``True`` on the scene's edges, -1 on the reflection's, else 0."""
-        level = self.global_estimates(y, weight=weight)["weight"]
-        x = split_layers(y, self.prior, level, self.thresholds, self.anchor, as_mask(mask, y))
-        x = x.clamp(0, 1)
+        x = self.solver(y, mask=mask, **self.global_estimates(y, weight=weight)).clamp(0, 1)
         return Reflection(x, y - x)
+
+    @batched("y")
+    def history(self, y: Tensor, **options: Any) -> Tensor:
+        """The objective after each step of the separation, ``(B, steps)``."""
+        options |= self.global_estimates(y, **options)
+        return self.solver.estimate(y, history=True, **options).history  # type: ignore[return-value]
 
     def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
         given = options.get("weight")
-        return {"weight": self.prior.weight(y, given, lambda: 2.4e-3 * _sharpness(y))}
+        return {"weight": self.weight(y, given, lambda: 2.4e-3 * _sharpness(y))}
 
 
-class SeparateReflection(Layer):
+class SeparateReflection(Estimator):
     """:class:`RelativeSmoothness` with ``0 ≤ x ≤ y``, since glass adds light (Li 2015, §4.3.2).
 
     Args:
@@ -102,27 +106,32 @@ class SeparateReflection(Layer):
         method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"li"`` has
             the source's settings, and its weight of 0.005 by default.
         learnable: Make the weight a positive parameter.
+        backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> bool((SeparateReflection().estimate(torch.rand(3, 16, 16)).reflection >= 0).all())
     True
     """
 
     def __init__(
-        self, weight: WeightLike = None, *, method: str = "gentle", learnable: bool = False
+        self,
+        weight: WeightLike = None,
+        *,
+        method: str = "gentle",
+        learnable: bool = False,
+        backward: str = "unrolled",
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
         self.method = check_choice(method, "method", _METHODS)
         self.weight = Weight(weight, learnable=learnable)
-        self.separate = RelativeSmoothness(**_METHODS[method])
+        self.separate = RelativeSmoothness(
+            **_METHODS[method], backward=backward, per_iteration=per_iteration
+        )
 
     def _weight(self, y: Tensor, given: WeightLike) -> Tensor:
         if self.method == "li":
-            return self.weight(y, given, lambda: self.separate.prior.weight(y))
+            return self.weight(y, given, lambda: self.separate.weight(y))
         return self.weight(y, given, lambda: 1e-3 * _sharpness(y))
-
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The scene. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
 
     @batched("y")
     def estimate(
@@ -136,6 +145,13 @@ class SeparateReflection(Layer):
         """Separate ``y``. The options are those of :meth:`RelativeSmoothness.estimate`."""
         level = self._weight(y, weight)
         return Reflection(*self.separate.estimate(y, weight=level, mask=mask, shift=shift))
+
+    @batched("y")
+    def history(self, y: Tensor, **options: Any) -> Tensor:
+        """The objective after each step of the separation, ``(B, steps)``."""
+        return self.separate.history(
+            y, weight=self._weight(y, options.pop("weight", None)), **options
+        )
 
     def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
         """The weight, and one ``shift`` for all tiles: the mean reflection in nine windows."""

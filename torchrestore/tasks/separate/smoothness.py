@@ -1,21 +1,18 @@
 """Two layers from one image, where one is smoother than the other."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrestore.checks import check_choice, check_count, check_number
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import batched
 from torchrestore.priors import TruncatedQuadratic
-from torchrestore.tasks.separate.laplacian_splitting import (
-    as_mask,
-    check_thresholds,
-    falling,
-    offset_into_bounds,
-    split_layers,
-)
-from torchrestore.weights import WeightLike
+from torchrestore.solvers import Solution
+from torchrestore.solvers.laplacian_hqs import LaplacianHQS, check_thresholds, falling
+from torchrestore.tasks.estimator import Estimator
+from torchrestore.weights import Weight, WeightLike
 
 Bound = float | Tensor | None
 
@@ -30,7 +27,7 @@ class Layers(NamedTuple):
     smooth: Tensor
 
 
-class RelativeSmoothness(Layer):
+class RelativeSmoothness(Estimator):
     """``argmin ½‖Δ(y - x)‖² + weight · Σ min(|∇x|² / k, 1)`` within bounds (Li 2015, ch. 4).
 
     The defaults are Li's, whose λ is ``1 / (2 * weight)`` and whose β is ``1 / threshold²``.
@@ -47,6 +44,7 @@ class RelativeSmoothness(Layer):
             channels also have equal means (``"balanced"``, Li's Eq. 5.3).
         joint: Decide once per pixel what is an edge, not per direction and channel.
         learnable: Make the weight a positive parameter.
+        backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> y = torch.rand(3, 16, 16)
     >>> layers = RelativeSmoothness().estimate(y)
@@ -64,21 +62,24 @@ class RelativeSmoothness(Layer):
         offset: str = "channel",
         joint: bool = False,
         learnable: bool = False,
+        backward: str = "unrolled",
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
         first, last = check_thresholds(thresholds)
-        self.thresholds = falling(first, last, check_count(iterations, "iterations"))
+        steps = falling(first, last, check_count(iterations, "iterations"))
         # Li's k is 1e-4. It must stay well below the squared threshold.
         knee = min(0.01, last / 5)
-        self.prior = TruncatedQuadratic(
-            weight, knee, isotropic=joint, couple_channels=joint, learnable=learnable
+        prior = partial(TruncatedQuadratic, threshold=knee, isotropic=joint, couple_channels=joint)
+        self.prior = prior(weight, learnable=learnable)  # stored models have the weight here
+        self.solver = LaplacianHQS(
+            prior(), steps, anchor=anchor, backward=backward, per_iteration=per_iteration
         )
-        self.anchor = check_number(anchor, "anchor", at_least=0)
         self.offset = check_choice(offset, "offset", OFFSETS)
 
-    def forward(self, y: Tensor, **options: Any) -> Tensor:
-        """The layer with the edges. The options are those of :meth:`estimate`."""
-        return self.estimate(y, **options).image
+    @property
+    def weight(self) -> Weight:
+        return self.prior.weight
 
     @batched("y")
     def estimate(
@@ -100,6 +101,25 @@ class RelativeSmoothness(Layer):
             upper: Its greatest value, likewise. Where the two cross, this one holds.
             shift: The constant to add to x before it is clipped, in place of one that is fitted.
         """
+        x = self.solve(y, weight=weight, mask=mask, lower=lower, upper=upper, shift=shift).image
+        return Layers(x, y - x)
+
+    def history(self, y: Tensor, **options: Any) -> Tensor:
+        """The objective after each step of the separation, ``(B, steps)``."""
+        return self.solve(y, history=True, **options).history  # type: ignore[return-value]
+
+    @batched("y")
+    def solve(
+        self,
+        y: Tensor,
+        *,
+        weight: WeightLike = None,
+        lower: Bound = 0.0,
+        upper: Bound = None,
+        shift: Tensor | None = None,
+        **options: Any,
+    ) -> Solution:
+        """What the solver returns, for the options of :meth:`estimate` and ``history``."""
         high = _as_bound(upper, y, "upper")
         low = torch.minimum(_as_bound(lower, y, "lower"), high)
 
@@ -113,11 +133,20 @@ class RelativeSmoothness(Layer):
                 x = x + offset_into_bounds(x, low, high, axes)
             return torch.minimum(torch.maximum(x, low), high)
 
-        level = self.prior.weight(y, weight)
-        x = split_layers(
-            y, self.prior, level, self.thresholds, self.anchor, as_mask(mask, y), project
-        )
-        return Layers(x, y - x)
+        return self.solver.estimate(y, weight=self.weight(y, weight), project=project, **options)
+
+
+def offset_into_bounds(x: Tensor, lower: Tensor, upper: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The constant over ``axes`` that leaves x least outside its bounds (Li 2015, Eq. 4.11)."""
+    stride = max(1, round((x.shape[-2] * x.shape[-1]) ** 0.5 / 128))
+    low, high = ((bound - x)[..., ::stride, ::stride] for bound in (lower, upper))
+    offset = torch.zeros_like(low.sum(axes, keepdim=True))
+    for _ in range(8):  # Newton's method on a convex, piecewise quadratic cost
+        excess = offset - torch.clamp(offset, low, high)
+        outside = excess != 0  # a pixel right on its bound must not add to the gradient
+        count = outside.sum(axes, keepdim=True).clamp(min=1)
+        offset = offset - (excess * outside).sum(axes, keepdim=True) / count
+    return offset
 
 
 def _as_bound(value: Bound, y: Tensor, name: str) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrestore.laplacian import solve_grid
+from torchrestore.laplacian.integrate import reweighted, sparse_weight
 from torchrestore.operators import Gradient
 
 _EDGE = 0.015
@@ -29,7 +29,7 @@ def label_edges(gradients: Tensor) -> tuple[Tensor, Tensor]:
 
 def _inverse(residual: Tensor) -> Tensor:
     """The IRLS weight of an absolute value, shared by the channels."""
-    return (residual.detach().square().mean(1, keepdim=True) + _SOFT**2).rsqrt()
+    return sparse_weight(residual.detach().square().mean(1, keepdim=True), _SOFT)
 
 
 def _second_order(field: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,21 +60,18 @@ def reflections(aligned: Tensor, weight: Tensor, iterations: int) -> Tensor:
     over first and second differences ∂ (Eq. 3.6). An unlabelled gradient may be split in any
     way at the same cost, so the start matters: it gives the scene the median over the views.
     """
-    gradient = Gradient()
-    observed = gradient(aligned)
+    observed = Gradient()(aligned)
     scene_cost, reflected_cost = (
         (1 + weight * label).unsqueeze(2) for label in label_edges(observed.detach())
     )
-    field = (observed - observed.median(0).values).detach()
-    for _ in range(iterations):
-        rest = observed.detach() - field
+
+    def bound(gradients: Tensor) -> tuple[Tensor, Tensor]:
+        field, rest = gradients.detach(), (observed - gradients).detach()
         to_zero, to_view = scene_cost * _inverse(field), reflected_cost * _inverse(rest)
         flat, flat_pull = _second_order(field, scene_cost)
         even, even_pull = _second_order(rest, reflected_cost)
         total = to_zero + to_view + flat + even
-        pull = (to_view + even) * observed + flat_pull - even_pull
-        layer = solve_grid(
-            gradient.adjoint(pull), _ANCHOR, total[:, :, 0, :, :-1], total[:, :, 1, :-1], tol=1e-3
-        )
-        field = gradient(layer.detach())
-    return layer
+        return ((to_view + even) * observed + flat_pull - even_pull) / total, total
+
+    start, anchor = observed - observed.median(0).values, aligned.new_full((1, 1, 1, 1), _ANCHOR)
+    return reweighted(bound, start, anchor, iterations, tol=1e-3)

@@ -1,0 +1,16 @@
+"""The base of the tasks that find more than one image."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchrestore.layer import Layer
+
+
+class Estimator(Layer):
+    estimate: Callable[..., Any]
+
+    def forward(self, y: Tensor, **options: Any) -> Tensor:
+        """The ``image`` of ``estimate``, whose options it takes."""
+        return self.estimate(y, **options).image
