@@ -13,7 +13,7 @@ PACKAGE = Path(torchrestore.__file__).parent
 LEVELS = [
     {"_kernels"},
     {"checks", "configured", "layer", "reductions", "weights", "tiling"},
-    {"color", "filters", "masks"},
+    {"color", "filters", "masks", "settings"},
     {"io", "samples"},
     {"operators"},
     {"clustering", "noise", "metrics"},

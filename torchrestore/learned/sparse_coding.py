@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchrestore.checks import check_count, check_number
 from torchrestore.learned.patches import PatchModel, patch_level
+from torchrestore.settings import Fixed
 from torchrestore.solvers.accelerated import accelerated
 
 
@@ -36,7 +37,7 @@ class JointSparseCoding(PatchModel):
         residual: bool = True,
     ) -> None:
         super().__init__(patch, stride)
-        self.weight = check_number(weight, "weight", at_least=0)
+        self.weight = Fixed(check_number(weight, "weight", at_least=0))
         self.iterations = check_count(iterations, "iterations")
         self.residual = residual
         start = torch.randn(check_count(atoms, "atoms"), patch**2, generator=torch.Generator())
@@ -52,7 +53,7 @@ class JointSparseCoding(PatchModel):
             # In units of the step, the threshold is a plain number and shrinking is one pass.
             def shrink(code: Tensor, k: int) -> Tensor:
                 moved = torch.addmm(code, rows - code @ synthesis if k else rows, dictionary.T)
-                return nn.functional.softshrink(moved, self.weight)
+                return nn.functional.softshrink(moved, float(self.weight))
 
             start = rows.new_zeros(len(rows), len(dictionary))
             return step * accelerated(shrink, start, self.iterations)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
-from torchrestore.cli.commands.edit import given, point, read_mask
+from torchrestore.cli.options import add_method, given, point, read_mask
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -28,7 +28,7 @@ def register(commands: Commands) -> None:
         "--ink", type=point, action="append", metavar="X,Y", help="a pixel of it; may be repeated"
     )
     clean.add_argument("--threshold", type=float, help="higher keeps fainter ink (default 0.5)")
-    clean.add_argument("--method", choices=("paper", "deng"), help="default paper")
+    add_method(clean, ("tinted", "source"), ["paper", "deng"])
 
     summary = "bring out what only the infrared bands of a page show"
     example = "cube.tiff --wavelengths 400:1100 -o enhanced.png"

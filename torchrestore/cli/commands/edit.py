@@ -1,13 +1,15 @@
-"""The gradient-domain commands."""
+"""The gradient-domain commands, and ``colorize``."""
 
 from __future__ import annotations
 
 import argparse
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
+from torchrestore.cli.options import add_method, add_renamed, given, point, read_mask
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -15,26 +17,7 @@ if TYPE_CHECKING:
     from torchrestore.cli.job import Job
 
 
-def point(text: str) -> tuple[int, int]:
-    """``X,Y`` as a row and a column."""
-    try:
-        x, y = map(int, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected X,Y in whole pixels, not {text!r}") from None
-    return y, x
-
-
-def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The named options that were set, so that the layer's defaults hold for the rest."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
-def read_mask(job: Job, path: Path) -> Tensor:
-    """Where a picture is white; for one with transparent parts, where it is opaque."""
-    picture = tr.io.read_picture(job.partner(path), max_megapixels=job.args.max_megapixels)
-    if picture.alpha is not None and picture.alpha.min() < 0.5:
-        return picture.alpha.to(job.device) > 0.5
-    return picture.image.mean(0, keepdim=True).to(job.device) > 0.5
+_MAX_CHROMA_PIXELS = 6.5e6  # a hierarchy takes about 0.5 GB per megapixel
 
 
 def register(commands: Commands) -> None:
@@ -71,7 +54,15 @@ def register(commands: Commands) -> None:
     example = "colours.png --gradients detail.png -o both.png"
     rebuild = add_image_command(commands, "reconstruct", summary, example, _reconstruct)
     rebuild.add_argument("--gradients", type=Path, required=True, help="an aligned picture")
-    rebuild.add_argument("--alpha", type=float, help="the norm: 2 (the default), or at most 1")
+    add_renamed(
+        rebuild,
+        "--norm",
+        "--alpha",
+        dest="alpha",
+        metavar="P",
+        type=float,
+        help="2 (the default), or at most 1",
+    )
     rebuild.add_argument("--weight", type=float, help="the gradients' weight (default 100)")
 
     summary = "give a photograph the detail of its near-infrared twin"
@@ -88,11 +79,27 @@ def register(commands: Commands) -> None:
         parser.add_argument(
             "--weight", type=float, help="the square of the edit's reach in pixels (default 20)"
         )
-        parser.add_argument(
-            "--method",
-            choices=("color-aware", "deng", "luminance", "per-channel"),
-            help="default color-aware",
-        )
+        add_method(parser, ("color-aware", "source", "luminance", "per-channel"), ["deng"])
+
+    summary = "colour a grey image from scribbles"
+    example = "grey.png --scribbles marked.png -o colour.png"
+    parser = add_image_command(commands, "colorize", summary, example, _build_colorize)
+    parser.add_argument(
+        "--scribbles",
+        type=Path,
+        required=True,
+        help="a copy with strokes painted on, or strokes on transparency; or a folder of them",
+    )
+    parser.add_argument("--mask", type=Path, help="white on the strokes; found by default")
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        default=0.04,
+        help="the difference from the input that marks a stroke (default 0.04)",
+    )
+    parser.add_argument(
+        "--contrast", type=float, default=0.004, help="raise it for grain (default 0.004)"
+    )
 
 
 def _like(image: Tensor, other: Tensor) -> Tensor:
@@ -193,3 +200,36 @@ def _boost(args: argparse.Namespace) -> Process:
 def _sharpen(args: argparse.Namespace) -> Process:
     layer = _in_tiles(tr.SaliencySharpen, args, "favor")
     return lambda job: layer(job.image)
+
+
+def _build_colorize(args: argparse.Namespace) -> Process:
+    from torchrestore.checks import check_number
+
+    check_number(args.threshold, "--threshold", at_least=0)
+    check_number(args.contrast, "--contrast", above=0)
+
+    def process(job: Job) -> Tensor:
+        # Colour crosses the whole image, so a large one is reduced instead of tiled.
+        subsample = math.ceil(math.sqrt(job.image[0].numel() / _MAX_CHROMA_PIXELS))
+        return tr.Colorize(contrast=args.contrast, subsample=subsample)(job.image, *_strokes(job))
+
+    return process
+
+
+def _strokes(job: Job) -> tuple[Tensor, Tensor]:
+    """The scribbles and their mask: from ``--mask``, their transparency, or what was painted."""
+    args, path = job.args, job.partner(job.args.scribbles)
+    picture = tr.io.read_picture(path, max_megapixels=args.max_megapixels)
+    scribbles = picture.image.to(job.device).expand(3, -1, -1)
+    if scribbles.shape[1:] != job.image.shape[1:]:
+        sizes = [f"{image.shape[2]}x{image.shape[1]}" for image in (scribbles, job.image)]
+        raise ValueError(f"{path} is {sizes[0]}, but the input is {sizes[1]}")
+    if args.mask is not None:
+        mask = read_mask(job, args.mask)[0]
+    else:
+        mask = (scribbles - job.image).abs().amax(0) > args.threshold
+        if picture.alpha is not None:
+            mask &= picture.alpha.to(job.device).reshape(mask.shape) > 0.5
+    if not mask.any():
+        raise ValueError(f"found no strokes in {args.mask or path}")
+    return scribbles, mask

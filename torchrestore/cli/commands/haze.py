@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
+from torchrestore.cli.options import add_method, add_renamed, given
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 # The options that each kind of picture takes.
 _OPTIONS = {
-    "day": ("strength", "prior"),
+    "day": ("strength", "veil"),
     "night": ("strength", "weight"),
     "underwater": ("max_depth", "balance"),
     "nir": ("weight",),
@@ -31,16 +32,12 @@ def register(commands: Commands) -> None:
     kind.add_argument("--underwater", action="store_true", help="taken under water")
     kind.add_argument("--nir", type=Path, help="an aligned near-infrared picture, or a folder")
     parser.add_argument("--strength", type=float, help="by day or night: the share to remove")
-    parser.add_argument(
-        "--prior", choices=("dark-channel", "ellipsoid"), help="by day; default dark-channel"
-    )
+    add_method(parser, ("tuned", "source"), note=", which departs from the source to look better")
+    veils, text = ("dark-channel", "ellipsoid"), "by day: how haze is read; default dark-channel"
+    add_renamed(parser, "--veil", "--prior", choices=veils, help=text)
     parser.add_argument("--weight", type=float, help="with --night or --nir (default 0.005)")
     parser.add_argument("--max-depth", type=float, help="under water: strength (default 1.5)")
-    parser.add_argument(
-        "--balance",
-        action=argparse.BooleanOptionalAction,
-        help="under water: balance the colours afterwards (the default)",
-    )
+    parser.add_argument("--balance", action=argparse.BooleanOptionalAction, help=argparse.SUPPRESS)
     parser.add_argument(
         "--maps", action="store_true", help="also write NAME.transmission.png and NAME.glow.png"
     )
@@ -49,8 +46,8 @@ def register(commands: Commands) -> None:
 def _layer(args: argparse.Namespace) -> tr.Layer:
     kind = next((name for name in ("night", "underwater", "nir") if getattr(args, name)), "day")
     names = {name for options in _OPTIONS.values() for name in options}
-    given = {name: getattr(args, name) for name in sorted(names) if getattr(args, name) is not None}
-    for name in given:
+    settings = given(args, *sorted(names))
+    for name in settings:
         if name not in _OPTIONS[kind]:
             mode = "daytime haze" if kind == "day" else f"--{kind}"
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {mode}")
@@ -60,7 +57,9 @@ def _layer(args: argparse.Namespace) -> tr.Layer:
         "underwater": tr.UnderwaterDehaze,
         "nir": tr.NIRDehaze,
     }
-    return layers[kind](**given)
+    if args.veil:
+        settings["prior"] = settings.pop("veil")
+    return layers[kind](**settings, **({"method": "source"} if args.method == "source" else {}))
 
 
 def _build(args: argparse.Namespace) -> Process:

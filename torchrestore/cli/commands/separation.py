@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
+from torchrestore.cli.options import add_method, add_renamed, given
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -18,12 +19,8 @@ if TYPE_CHECKING:
 def register(commands: Commands) -> None:
     summary = "remove a blurred reflection from one photograph"
     single = add_image_command(commands, "reflection", summary, "window.jpg -o scene.png", _single)
-    single.add_argument(
-        "--method",
-        choices=("separate", "suppress", "li"),
-        default="separate",
-        help="separate (the default) harms least; suppress also takes sharper reflections",
-    )
+    note = ", which harms least; suppress also takes sharper reflections"
+    add_method(single, ("separate", "suppress", "source"), ["li"], note)
     single.add_argument("--keep", type=Path, metavar="MASK", help="white on the scene's own edges")
     single.add_argument("--remove", type=Path, metavar="MASK", help="white on the reflection")
 
@@ -31,18 +28,15 @@ def register(commands: Commands) -> None:
     example = "a.jpg b.jpg c.jpg d.jpg -o scene.png"
     views = add_image_command(commands, "reflection-views", summary, example, _views, stack=True)
     for parser in (single, views):
-        parser.add_argument("--layers", action="store_true", help="also write NAME.reflection.png")
+        add_renamed(
+            parser, "--maps", "--layers", action="store_true", help="also write NAME.reflection.png"
+        )
 
     summary = "split a photograph into its reflectance and NAME.shading.png"
     intrinsic = add_image_command(
         commands, "intrinsic", summary, "toy.png -o paint.png", _intrinsic
     )
-    intrinsic.add_argument(
-        "--method",
-        choices=("chromaticity", "retinex", "li"),
-        default="chromaticity",
-        help="default chromaticity",
-    )
+    add_method(intrinsic, ("chromaticity", "retinex", "source"), ["li"])
     intrinsic.add_argument(
         "--linear", action="store_true", help="the files hold linear light, not sRGB"
     )
@@ -51,7 +45,7 @@ def register(commands: Commands) -> None:
 
 
 def _with_reflection(job: Job, scene: Tensor, photograph: Tensor) -> Tensor:
-    if job.args.layers:
+    if job.args.maps:
         tr.io.write_image(job.beside("reflection"), (photograph - scene).clamp(min=0))
     return scene
 
@@ -73,7 +67,8 @@ def _single(args: argparse.Namespace) -> Process:
     if args.method == "suppress":
         layer = tr.SuppressReflection(args.weight)
     else:
-        layer = tr.SeparateReflection(args.weight, method="li" if args.method == "li" else "gentle")
+        gentle = args.method in (None, "separate")
+        layer = tr.SeparateReflection(args.weight, method="gentle" if gentle else "source")
     in_tiles = tiled(layer, args, 2048, overlap=160)
 
     def process(job: Job) -> Tensor:
@@ -110,7 +105,7 @@ def _intrinsic(args: argparse.Namespace) -> Process:
     from torchrestore.color import to_linear, to_srgb
     from torchrestore.reductions import quantile
 
-    layer = tr.IntrinsicImage(args.weight, method=args.method)
+    layer = tr.IntrinsicImage(args.weight, **given(args, "method"))
 
     def encoded(image: Tensor) -> Tensor:
         return image if args.linear else to_srgb(image)

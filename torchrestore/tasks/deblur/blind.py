@@ -14,7 +14,7 @@ from torchrestore.operators.base import Map
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, search
 from torchrestore.tasks.estimator import Estimator
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _CLIPPED = 0.985
 
@@ -38,6 +38,7 @@ class BlindDeconvolve(Estimator):
         kernel_size: The side of the kernel: odd, and somewhat more than the longest streak.
         prior: For the estimate: ``"l0"`` (Xu et al. 2013), or the thesis's ``"l1l2"``.
         deconvolve: The :class:`Deconvolve` that recovers the image, if not the default one.
+        weight, learnable, backward: Those of the default :class:`Deconvolve`.
 
     >>> result = BlindDeconvolve(7).estimate(torch.rand(3, 32, 32))
     >>> result.image.shape, result.kernel.shape
@@ -45,12 +46,27 @@ class BlindDeconvolve(Estimator):
     """
 
     def __init__(
-        self, kernel_size: int = 31, *, prior: str = "l0", deconvolve: Deconvolve | None = None
+        self,
+        kernel_size: int = 31,
+        *,
+        prior: str = "l0",
+        deconvolve: Deconvolve | None = None,
+        weight: WeightLike = None,
+        learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.kernel_size = check_kernel_size(kernel_size)
         self.prior = check_choice(prior, "prior", REFINE)
-        self.deconvolve = Deconvolve() if deconvolve is None else deconvolve
+        if deconvolve is None:
+            deconvolve = Deconvolve(weight, learnable=learnable, backward=backward)
+        elif weight is not None or learnable or backward != "unrolled":
+            raise ValueError("with your own deconvolve, give weight, learnable and backward to it")
+        self.deconvolve = deconvolve
+
+    @property
+    def weight(self) -> Weight:
+        return self.deconvolve.weight
 
     @batched("y")
     def estimate(

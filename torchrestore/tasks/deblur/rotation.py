@@ -49,6 +49,7 @@ class RotationDeblur(Estimator):
         weight: A number, one value per image, a map, or ``None`` to choose it from the noise.
         iterations: The number of ADMM steps of the recovery.
         learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
 
     >>> RotationDeblur(7, axes="roll").estimate(torch.rand(3, 32, 32)).kernel.shape
     torch.Size([7, 1, 1])
@@ -64,6 +65,7 @@ class RotationDeblur(Estimator):
         weight: WeightLike = None,
         iterations: int = 10,
         learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.kernel_size = check_kernel_size(kernel_size)
@@ -71,7 +73,9 @@ class RotationDeblur(Estimator):
         self.focal = check_number(focal, "focal", at_least=0.3)
         self.prior = check_choice(prior, "prior", REFINE)
         self.weight = Weight(weight, learnable=learnable)
-        self.solver = ADMM([TV(), HessianTV()], iterations=iterations, cg_iterations=3)
+        self.solver = ADMM(
+            [TV(), HessianTV()], iterations=iterations, cg_iterations=3, backward=backward
+        )
 
     def angles(self, size: tuple[int, int]) -> Tensor:
         """The rotation vectors for a photograph of this size, ``(rolls, pitches, yaws, 3)``."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrestore.checks import check_channels, check_choice, check_number
 from torchrestore.filters import resize, shrink
 from torchrestore.layer import batched
+from torchrestore.settings import check_method, filled
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -20,6 +21,8 @@ from torchrestore.tasks.dehaze.model import (
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
+_METHODS = {"gentle": (cues.WINDOWS, 0.28, 0.45), "source": ((0.015,), 0.1, 0.0)}
+
 
 class Dehaze(Estimator):
     """``x = (y - airlight) / transmission + airlight`` (He et al. 2011; Cho 2020, §2.2).
@@ -31,9 +34,11 @@ class Dehaze(Estimator):
     Args:
         strength: The share of the haze to remove (ω): a number, one value per image or a map.
         prior: ``"dark-channel"`` or ``"ellipsoid"``, which noise disturbs less.
-        windows: Radii as shares of the longer side, smallest first. The source has only the first.
+        method: Gives the next three their defaults: (0.012, 0.05, 0.12), 0.28 and 0.45 for
+            ``"gentle"``; (0.015,), 0.1 and 0 for ``"source"``.
+        windows: Radii as shares of the longer side, smallest first.
         min_transmission: The floor (t₀). Noise grows by at most its inverse.
-        sky: How far to hold back on pictures that are mostly sky or opaque fog; 0 is the source.
+        sky: How far to hold back on pictures that are mostly sky or opaque fog.
         learnable: Make the strength a positive parameter.
 
     >>> import torch
@@ -46,15 +51,18 @@ class Dehaze(Estimator):
         strength: float | Tensor = 0.95,
         *,
         prior: str = "dark-channel",
-        windows: Sequence[float] = cues.WINDOWS,
-        min_transmission: float = 0.28,
-        sky: float = 0.45,
+        method: str = "gentle",
+        windows: Sequence[float] | None = None,
+        min_transmission: float | None = None,
+        sky: float | None = None,
         learnable: bool = False,
     ) -> None:
         super().__init__()
         self.strength = Weight(strength, learnable=learnable, name="strength")
         self.prior = check_choice(prior, "prior", cues.PRIORS)
-        self.windows = sorted(check_number(w, "windows", above=0, at_most=1) for w in windows)
+        self.method = check_method(method, _METHODS)
+        radii, min_transmission, sky = filled(_METHODS[method], windows, min_transmission, sky)
+        self.windows = sorted(check_number(w, "windows", above=0, at_most=1) for w in radii)
         if not self.windows:
             raise ValueError("windows must hold at least one radius, such as (0.012,)")
         self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_choice, check_number, check_same_size
+from torchrestore.checks import check_channels, check_number, check_same_size
 from torchrestore.filters import (
     guided_filter,
     maximum_filter,
@@ -15,6 +15,7 @@ from torchrestore.filters import (
     smooth_filter,
 )
 from torchrestore.layer import batched
+from torchrestore.settings import Fixed, check_method, fixed_in_version_1, setting
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -51,13 +52,13 @@ class NightDehaze(Estimator):
     Args:
         weight: The separation's weight: a number, one value per image or a map. More takes finer
             structure for glow.
-        method: ``"li"`` subtracts the whole smooth layer, as the source does, which leaves most
+        method: ``"source"`` subtracts the whole smooth layer, as Li does, which leaves most
             photographs nearly black. ``"gentle"`` subtracts most of its lower envelope, and spares
             the lamps.
         strength: The share of the haze to remove.
         min_transmission: The floor. Noise grows by at most its inverse.
         brighten: How much of the lost mean brightness a last gamma curve gives back, from 0 to 1.
-        learnable: Make the weight a positive parameter.
+        learnable: Make the weight and the strength positive parameters.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
     >>> NightDehaze().estimate(torch.rand(3, 32, 32)).glow.shape
@@ -77,7 +78,7 @@ class NightDehaze(Estimator):
         per_iteration: bool = False,
     ) -> None:
         super().__init__()
-        self.gentle = check_choice(method, "method", ("gentle", "li")) == "gentle"
+        self.gentle = check_method(method, ("gentle", "source"), li="source") == "gentle"
         self.weight = Weight(weight, learnable=learnable)
         self.separate = RelativeSmoothness(
             thresholds=(0.05, 0.01),
@@ -86,7 +87,9 @@ class NightDehaze(Estimator):
             backward=backward,
             per_iteration=per_iteration,
         )
-        self.strength = check_number(strength, "strength", at_least=0, at_most=1)
+        strength = check_number(strength, "strength", at_least=0, at_most=1)
+        self.strength = setting(strength, learnable, "strength")
+        fixed_in_version_1(self, "strength", Fixed(strength))
         self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)
         self.brighten = check_number(brighten, "brighten", at_least=0, at_most=1)
 
@@ -134,7 +137,7 @@ class NightDehaze(Estimator):
         else:
             light = as_airlight(airlight, y)
         if transmission is None:
-            removed = self.strength * cues.veil(small, resize(light, size))
+            removed = self.strength.value * cues.veil(small, resize(light, size))
             transmission = cues.refine(1 - removed, hazy, light, self.floor)
         else:
             transmission = as_transmission(transmission, y)

@@ -9,6 +9,7 @@ from torchrestore.checks import check_channels, check_number, check_same_size
 from torchrestore.color import lightness
 from torchrestore.filters import box_filter, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.settings import check_method
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.day import Dehaze
 from torchrestore.tasks.dehaze.model import (
@@ -20,7 +21,7 @@ from torchrestore.tasks.dehaze.model import (
     remove_haze,
 )
 from torchrestore.tasks.smooth.l0 import L0Smooth
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _SELECTION_RADIUS = 5
 
@@ -34,11 +35,13 @@ class NIRDehaze(Layer):
 
     Args:
         weight: A number, one value per image or a map. More takes more gradients from ``nir``.
-        selective: Lower the weight wherever ``nir`` has no more contrast than ``dehazed``, so that
-            near things keep their own detail. The source does not.
+        method: ``"selective"`` lowers the weight wherever ``nir`` has no more contrast than
+            ``dehazed``, so that near things keep their own detail. ``"source"`` does not.
         gamma: The exponent of the tone step; 1 leaves it out.
         iterations: The number of splitting steps.
         learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
+        selective: ``False`` is the old spelling of ``method="source"``.
 
     >>> NIRDehaze()(torch.rand(3, 32, 32), torch.rand(1, 32, 32)).shape
     torch.Size([3, 32, 32])
@@ -48,16 +51,24 @@ class NIRDehaze(Layer):
         self,
         weight: float | Tensor = 0.005,
         *,
-        selective: bool = True,
+        method: str = "selective",
         gamma: float = 0.7,
         iterations: int = 12,
         learnable: bool = False,
+        backward: str = "unrolled",
+        selective: bool = True,
     ) -> None:
         super().__init__()
-        self.smooth = L0Smooth(weight, iterations=iterations, learnable=learnable)
+        self.smooth = L0Smooth(
+            weight, iterations=iterations, learnable=learnable, backward=backward
+        )
         self.visible = Dehaze()
-        self.selective = selective
+        self.selective = check_method(method, ("selective", "source")) != "source" and selective
         self.gamma = check_number(gamma, "gamma", above=0)
+
+    @property
+    def weight(self) -> Weight:
+        return self.smooth.weight
 
     def forward(self, rgb: Tensor, nir: Tensor, **options: Any) -> Tensor:
         """The clear image. The options are those of :meth:`estimate`."""
@@ -76,7 +87,7 @@ class NIRDehaze(Layer):
         """Dehaze ``rgb``. ``nir`` is aligned with it; saved as three channels, it is averaged."""
         found = self.global_estimates(rgb, nir, transmission=transmission, airlight=airlight)
         x, nir = remove_haze(rgb, **found), nir.mean(1, keepdim=True)
-        level = self.smooth.weight(x, weight)
+        level = self.weight(x, weight)
         if self.selective:
             level = level * (1 - _contrast_ratio(x, nir, _SELECTION_RADIUS).nan_to_num()).square()
         x = nir + self.smooth(x - nir, weight=level)

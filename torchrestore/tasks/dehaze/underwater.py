@@ -11,6 +11,7 @@ from torchrestore.clustering import superpixels
 from torchrestore.filters import guided_filter, resize, shrink
 from torchrestore.layer import batched
 from torchrestore.reductions import quantile
+from torchrestore.settings import check_method
 from torchrestore.tasks.dehaze import cues, water
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
@@ -37,10 +38,11 @@ class UnderwaterDehaze(Estimator):
     Args:
         max_depth: The distance of the farthest point (d∞), in metres of clear ocean water: a
             number, one value per image or a map. More removes more.
-        balance: Finish with :func:`colour_curves`, which makes up for the light lost on its way
-            down from the surface. ``False`` is the source's method.
+        method: ``"balanced"`` finishes with :func:`colour_curves`, which makes up for the light
+            lost on its way down from the surface. ``"source"`` does not.
         segments: Roughly the number of superpixels.
         learnable: Make ``max_depth`` a positive parameter.
+        balance: ``False`` is the old spelling of ``method="source"``.
 
     >>> UnderwaterDehaze().estimate(torch.rand(3, 32, 32)).transmission.shape
     torch.Size([3, 32, 32])
@@ -50,13 +52,14 @@ class UnderwaterDehaze(Estimator):
         self,
         max_depth: float | Tensor = 1.5,
         *,
-        balance: bool = True,
+        method: str = "balanced",
         segments: int = 300,
         learnable: bool = False,
+        balance: bool = True,
     ) -> None:
         super().__init__()
         self.max_depth = Weight(max_depth, learnable=learnable, name="max_depth")
-        self.balance = balance
+        self.balance = check_method(method, ("balanced", "source")) != "source" and balance
         self.segments = check_count(segments, "segments")
 
     @batched("y")

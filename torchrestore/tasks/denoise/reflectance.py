@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_count, check_number, check_tensor
 from torchrestore.layer import Layer, batched
+from torchrestore.settings import setting
 
 _PIXELS = 2**15  # at a time, which bounds the memory that the steps take
 
@@ -22,6 +23,7 @@ class SpectralReflectance(Layer):
             the wavelength step, so that a white surface records the sum of its row.
         smoothness: Relative to the mean squared response; raise it for noisy bands.
         iterations: The steps of ADMM that enforce ``s ≥ 0``; 0 leaves the constraint out.
+        learnable: Make the smoothness a positive parameter.
 
     >>> basis = torch.stack([torch.ones(4), torch.arange(4.0)])
     >>> responses = torch.tensor([[0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5]])
@@ -33,7 +35,13 @@ class SpectralReflectance(Layer):
     responses: Tensor
 
     def __init__(
-        self, basis: Tensor, responses: Tensor, *, smoothness: float = 1e-3, iterations: int = 100
+        self,
+        basis: Tensor,
+        responses: Tensor,
+        *,
+        smoothness: float = 1e-3,
+        iterations: int = 100,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
         for name, table in (("basis", basis), ("responses", responses)):
@@ -50,7 +58,8 @@ class SpectralReflectance(Layer):
             )
         if torch.linalg.matrix_rank(basis.detach().double()) < len(basis):
             raise ValueError("the rows of basis must be linearly independent spectra")
-        self.smoothness = check_number(smoothness, "smoothness", at_least=0)
+        smoothness = check_number(smoothness, "smoothness", at_least=0)
+        self.smoothness = setting(smoothness, learnable, "smoothness")
         self.iterations = check_count(iterations, "iterations", at_least=0)
 
     @batched("bands")
@@ -65,7 +74,8 @@ class SpectralReflectance(Layer):
         power = responses.square().sum(1).mean()
         seen, bend = responses @ span, span.diff(n=2, dim=0)
         identity = torch.eye(span.shape[1], dtype=span.dtype)
-        normal = seen.T @ seen + power * (self.smoothness * bend.T @ bend + 1e-9 * identity)
+        smoothness = (bands.new_ones(()) * self.smoothness.value).cpu().double()
+        normal = seen.T @ seen + power * (smoothness * bend.T @ bend + 1e-9 * identity)
         spectrum = torch.linalg.eigvalsh(normal.detach())
         penalty = (spectrum[0].clamp(min=1e-4 * spectrum[-1]) * spectrum[-1]).sqrt()
         free = (span @ torch.linalg.solve(normal, seen.T)).to(bands)

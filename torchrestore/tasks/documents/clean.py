@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_choice, check_count, check_number
+from torchrestore.checks import check_count, check_number
 from torchrestore.filters import box_filter, maximum_filter, minimum_filter, resize, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.masks import as_mask, both_ends
 from torchrestore.operators import Gradient
 from torchrestore.reductions import quantile
+from torchrestore.settings import check_method
 from torchrestore.tasks.documents.spectra import (
     Restored,
     Wavelengths,
@@ -19,9 +20,9 @@ from torchrestore.tasks.documents.spectra import (
     sample,
 )
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
-_WEIGHTS = {"paper": 0.03, "deng": 1.0}
+_WEIGHTS = {"tinted": 0.03, "source": 1.0}
 _DARK = 1e-3
 _FLARE = 0.05  # added before the logarithm, so that noise in black ink stays small
 _MAX_MARGIN = 12
@@ -35,16 +36,16 @@ class DocumentClean(Layer):
     hardly its stains. M and the choice of band are constants in the backward pass.
 
     Args:
-        weight: That of :class:`GradientReconstruct`; by default 0.03, or 1 for ``"deng"``.
-        method: ``"paper"`` works on logarithms, and its data term holds the background to the band,
-            tinted like the paper. ``"deng"`` holds every pixel to the stained input, so large
-            stains stay at a low weight, and the tone drifts at a high one.
+        weight: That of :class:`GradientReconstruct`; by default 0.03, or 1 for ``"source"``.
+        method: ``"tinted"`` works on logarithms, and its data term holds the background to the
+            band, tinted like the paper. ``"source"`` holds every pixel to the stained input, so
+            large stains stay at a low weight, and the tone drifts at a high one.
         threshold: Ink is nearer to the mark's spectrum than this share of the paper's distance.
             Raise it if faint strokes go, and lower it if bleed-through stays.
         margin: The pixels by which M grows, to hold the strokes' edges; measured by default.
         flatten: Divide each band by its local paper level before spectra are compared.
         gain: Deng's β, a factor on the whole field.
-        alpha, iterations, learnable: Those of :class:`GradientReconstruct`.
+        alpha, iterations, learnable, backward: Those of :class:`GradientReconstruct`.
 
     >>> from torchrestore.tasks.documents.synthetic import stained_page
     >>> page = stained_page(64)
@@ -57,7 +58,7 @@ class DocumentClean(Layer):
         self,
         weight: WeightLike = None,
         *,
-        method: str = "paper",
+        method: str = "tinted",
         threshold: float = 0.5,
         margin: int | None = None,
         flatten: bool = True,
@@ -65,18 +66,23 @@ class DocumentClean(Layer):
         alpha: float = 1.0,
         iterations: int = 10,
         learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
-        self.method = check_choice(method, "method", tuple(_WEIGHTS))
-        weight = _WEIGHTS[method] if weight is None else weight
+        self.method = check_method(method, _WEIGHTS, paper="tinted", deng="source")
+        weight = _WEIGHTS[self.method] if weight is None else weight
         self.threshold = check_number(threshold, "threshold", above=0, at_most=1)
         self.margin = None if margin is None else check_count(margin, "margin", at_least=0)
         self.flatten = flatten
         self.gain = check_number(gain, "gain", at_least=0)
         self.paste = GradientReconstruct(1.0, data_weight=0.0)
         self.reconstruct = GradientReconstruct(
-            weight, alpha=alpha, iterations=iterations, learnable=learnable
+            weight, alpha=alpha, iterations=iterations, learnable=learnable, backward=backward
         )
+
+    @property
+    def weight(self) -> Weight:
+        return self.reconstruct.weight
 
     def forward(
         self,
@@ -137,7 +143,7 @@ class DocumentClean(Layer):
         band = bands[torch.arange(len(rgb)), chosen][:, None]
         # The grain has the same relative contrast in every channel, whatever the band's exposure.
         blank = band * _tint(sample(rgb), sample(band), paper)
-        if self.method == "deng":
+        if self.method == "source":
             x = self.reconstruct.tiled(rgb, self._field(rgb, blank, ink), weight)
             return Restored(x, ink, chosen)
         rgb, blank = ((each.clamp(min=0) + _FLARE).log() for each in (rgb, blank))

@@ -22,7 +22,7 @@ from torchrestore.tasks.documents.spectra import (
     sample,
 )
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _MAX_COSTS = 2**25  # pixels times bands; beyond it, small square cells share a label
 _SWEEPS = 8
@@ -41,7 +41,7 @@ class DocumentEnhance(Layer):
         smoothness: Deng's ω, per 100 nm. Higher values give larger patches of one band.
         radius: Of the window in which contrast is measured, and by which M then grows.
         gain: Deng's β, a factor on the whole field.
-        alpha, iterations, learnable: Those of :class:`GradientReconstruct`.
+        alpha, iterations, learnable, backward: Those of :class:`GradientReconstruct`.
 
     >>> rgb, bands = torch.full((3, 32, 32), 0.5), torch.full((2, 32, 32), 0.5)
     >>> bands[1, :, 16] = 0.2
@@ -61,6 +61,7 @@ class DocumentEnhance(Layer):
         alpha: float = 1.0,
         iterations: int = 20,
         learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.threshold = check_number(threshold, "threshold", at_least=0)
@@ -68,8 +69,12 @@ class DocumentEnhance(Layer):
         self.radius = check_count(radius, "radius")
         self.gain = check_number(gain, "gain", at_least=0)
         self.reconstruct = GradientReconstruct(
-            weight, alpha=alpha, iterations=iterations, learnable=learnable
+            weight, alpha=alpha, iterations=iterations, learnable=learnable, backward=backward
         )
+
+    @property
+    def weight(self) -> Weight:
+        return self.reconstruct.weight
 
     def forward(
         self, rgb: Tensor | None, bands: Tensor, wavelengths: Wavelengths, **options: Any

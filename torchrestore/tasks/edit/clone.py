@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_channels, check_choice
+from torchrestore.checks import check_channels, check_choice, check_number
 from torchrestore.layer import Layer, batched
 from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
+from torchrestore.settings import setting
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 
 
 class PoissonClone(Layer):
-    """``argmin Σ (∇x - ∇source)²`` with ``x = target`` outside the mask (Pérez et al. 2003).
+    """``argmin Σ (∇x - gain · ∇source)²``, with ``x = target`` off the mask (Pérez et al. 2003).
 
     The image's own border is free, and under a full mask the result keeps the target's mean.
     Gradients to both images are exact; the mask and the choice between gradients are constants.
@@ -23,15 +24,20 @@ class PoissonClone(Layer):
     Args:
         method: ``"plain"`` takes the source's gradients. ``"mixed"`` takes the stronger of the
             source's and the target's, so that the target shows through holes and flat parts.
+        gain: A factor on the source's gradients, which sets the contrast of what is pasted.
+        learnable: Make the gain a positive parameter.
 
     >>> target, source = torch.full((1, 1, 5), 0.5), torch.tensor([[[0.1, 0.3, 0.1]]])
     >>> PoissonClone()(target, source, source > 0.2, offset=(0, 2))
     tensor([[[0.5000, 0.5000, 0.5000, 0.7000, 0.5000]]])
     """
 
-    def __init__(self, *, method: str = "plain") -> None:
+    def __init__(
+        self, *, method: str = "plain", gain: float = 1.0, learnable: bool = False
+    ) -> None:
         super().__init__()
         self.method = check_choice(method, "method", ("plain", "mixed"))
+        self.gain = setting(check_number(gain, "gain", at_least=0), learnable, "gain")
         self.reconstruct = GradientReconstruct(1.0, data_weight=0.0)
 
     @batched("target", "source")
@@ -70,7 +76,7 @@ class PoissonClone(Layer):
             across = (left - columns.start, columns.stop - left - x.shape[-1])
             return F.pad(x, (*across, top - rows.start, rows.stop - top - x.shape[-2]))
 
-        own, field = Gradient()(part), Gradient()(placed(source))
+        own, field = Gradient()(part), Gradient()(self.gain.value * placed(source))
         if self.method == "mixed":
             field = torch.where(field.abs() >= own.abs(), field, own)
         known = placed(torch.ones_like(mask))

@@ -5,16 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_choice, check_count, check_number
+from torchrestore.checks import check_channels, check_count, check_number
 from torchrestore.color import luma
 from torchrestore.layer import Layer
 from torchrestore.operators import Gradient
+from torchrestore.settings import check_method, fixed_in_version_1
 from torchrestore.tasks.edit.color_model import fit_colors
 from torchrestore.tasks.edit.color_solve import color_aware_change
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
-METHODS = ("color-aware", "deng", "luminance", "per-channel")
+METHODS = ("color-aware", "source", "luminance", "per-channel")
 _THICKNESS = 0.002  # the variance left across the plane of constant hue
 _FITTED = 0.3  # the rest of a covariance lies along the changes that light and shade make
 _NEUTRAL = 0.03
@@ -35,14 +36,14 @@ class ColorAwareEdit(Layer):
         weight: A number, one value per image or a map. The field rules details up to about
             ``√weight`` pixels across.
         method: ``"color-aware"`` flattens each covariance onto its plane of constant hue, and
-            ``"deng"`` takes it as fitted. ``"luminance"`` and ``"per-channel"`` are the baselines
-            with S = I. On a grey image all agree.
+            ``"source"`` takes it as fitted. ``"luminance"`` and ``"per-channel"`` are the
+            baselines with S = I. On a grey image all agree.
         halo: The exponent of w; 0 turns it off.
         distributions: The number of colour clusters, Deng's k.
         gaussians: The number of Gaussians in each, his m.
         rounds: The most solves, with pixels reassigned between them; his T.
         tol: The relative residual of the last solve. A miss warns.
-        learnable: Make the weight a positive parameter.
+        learnable: Make the weight and the gain positive parameters.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class ColorAwareEdit(Layer):
         learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.method = check_choice(method, "method", METHODS)
+        self.method = check_method(method, METHODS, deng="source")
         self.halo = check_number(halo, "halo", at_least=0)
         self.distributions = check_count(distributions, "distributions")
         self.gaussians = check_count(gaussians, "gaussians")
@@ -66,19 +67,31 @@ class ColorAwareEdit(Layer):
         self.tol = check_number(tol, "tol", above=0)
         self.reconstruct = GradientReconstruct(weight, learnable=learnable)
 
+    @property
+    def weight(self) -> Weight:
+        return self.reconstruct.weight
+
+    def _hold_gain(self, gain: float | Tensor) -> None:
+        """A gain that is not above 0, or that has a gradient of its own, stays as it is given."""
+        self.gain = Weight(gain, name="gain")
+        start = torch.as_tensor(1.0 if gain is None else gain)
+        if self.weight.log_value is not None and not start.requires_grad and bool(start.all()):
+            fixed_in_version_1(self, "gain", self.gain)
+            self.gain = Weight(gain, learnable=True, name="gain")
+
     def global_estimates(self, y: Tensor, *args: Any, **kwargs: Any) -> dict[str, Any]:
         wanted = self._is_color_aware(y) and kwargs.get("colors") is None
         return {"colors": self._colors(y)} if wanted else {}
 
     def _is_color_aware(self, y: Tensor) -> bool:
         check_channels(y, (1, 3))
-        return y.shape[1] == 3 and self.method in ("color-aware", "deng")
+        return y.shape[1] == 3 and self.method in ("color-aware", "source")
 
     def _colors(self, y: Tensor) -> Colors:
         models = [fit_colors(image, self.distributions, self.gaussians) for image in y]
         labels, means, spread = (torch.stack(parts) for parts in zip(*models, strict=True))
         size = spread.diagonal(dim1=2, dim2=3).sum(2)[..., None, None]
-        if self.method == "deng":
+        if self.method == "source":
             spread = spread / size.mean(1, keepdim=True)
         else:
             spread = _at_constant_hue(spread / size, means)
@@ -95,7 +108,7 @@ class ColorAwareEdit(Layer):
             start = torch.zeros_like(misfit[:, :, 0])
             return y + self.reconstruct(start, misfit, weight=weight, confidence=trust)
         labels, precisions = self._colors(y) if colors is None else colors
-        edges = trust * self.reconstruct.weight(y, weight)[:, :, None]
+        edges = trust * self.weight(y, weight)[:, :, None]
         images = zip(misfit.split(1), edges.split(1), precisions.to(y), labels[:, 0], strict=True)
         changes = [
             color_aware_change(*each, gaussians=self.gaussians, rounds=self.rounds, tol=self.tol)

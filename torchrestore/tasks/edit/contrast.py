@@ -13,7 +13,7 @@ from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.tasks.edit.color_aware import ColorAwareEdit, Colors
 from torchrestore.tasks.edit.tone_map import log_attenuation
-from torchrestore.weights import Weight, WeightLike
+from torchrestore.weights import WeightLike
 
 
 class GradientTransfer(ColorAwareEdit):
@@ -30,7 +30,7 @@ class GradientTransfer(ColorAwareEdit):
         self, weight: float | Tensor = 20.0, *, gain: float | Tensor = 1.0, **options: Any
     ) -> None:
         super().__init__(weight, **options)
-        self.gain = Weight(gain, name="gain")
+        self._hold_gain(gain)
 
     @batched("image", "other")
     def forward(
@@ -63,7 +63,7 @@ class GradientBoost(ColorAwareEdit):
         self, gain: float | Tensor = 2.0, *, weight: float | Tensor = 20.0, **options: Any
     ) -> None:
         super().__init__(weight, **options)
-        self.gain = Weight(gain, name="gain")
+        self._hold_gain(gain)
 
     @batched("y")
     def forward(
@@ -96,7 +96,7 @@ class SaliencySharpen(ColorAwareEdit):
         **options: Any,
     ) -> None:
         super().__init__(weight, **options)
-        self.gain = Weight(gain, name="gain")
+        self._hold_gain(gain)
         self.favor = check_choice(favor, "favor", ("edges", "detail"))
 
     @batched("y")

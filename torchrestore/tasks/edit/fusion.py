@@ -11,7 +11,7 @@ from torchrestore.layer import Layer, batched
 from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _SIDE = 768  # importance is judged at this size at most, so the threshold suits any photograph
 
@@ -46,6 +46,10 @@ class DayNightFusion(Layer):
         super().__init__()
         self.threshold = check_number(threshold, "threshold", above=0)
         self.reconstruct = GradientReconstruct(weight, learnable=learnable)
+
+    @property
+    def weight(self) -> Weight:
+        return self.reconstruct.weight
 
     def forward(self, image: Tensor, other: Tensor, **options: Any) -> Tensor:
         """The fused picture. The options are those of :meth:`estimate`."""

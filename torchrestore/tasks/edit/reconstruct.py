@@ -2,7 +2,13 @@
 
 from torch import Tensor
 
-from torchrestore.checks import check_count, check_non_negative, check_number, check_tensor
+from torchrestore.checks import (
+    check_choice,
+    check_count,
+    check_non_negative,
+    check_number,
+    check_tensor,
+)
 from torchrestore.laplacian.integrate import integrate, reweighted, sparse_weight
 from torchrestore.layer import Layer, batched
 from torchrestore.masks import as_mask
@@ -30,6 +36,7 @@ class GradientReconstruct(Layer):
         alpha: 2, or a value in (0, 1].
         iterations: The number of steps for a sparse norm.
         learnable: Make the weight a positive parameter.
+        backward: For a sparse norm without mask or confidence; see :class:`~.solvers.Solver`.
 
     >>> import torch
     >>> field = Gradient()(torch.tensor([[[-1.0, 0.0, 1.0]]]))
@@ -45,6 +52,7 @@ class GradientReconstruct(Layer):
         alpha: float = 2.0,
         iterations: int = 20,
         learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.weight = Weight(weight, learnable=learnable)
@@ -53,11 +61,12 @@ class GradientReconstruct(Layer):
         if alpha > 1 and alpha != 2:
             raise ValueError(f"alpha must be 2, or at most 1 for a sparse norm, not {alpha:g}")
         self.iterations = check_count(iterations, "iterations")
+        check_choice(backward, "backward", ("unrolled", "checkpoint", "implicit"))
         self.solver = None
         if alpha <= 1:
             l1 = TV(1.0, isotropic=False, couple_channels=False)
             prior = l1 if alpha == 1 else HyperLaplacian(1.0, alpha)
-            self.solver = ADMM(prior, iterations=iterations)
+            self.solver = ADMM(prior, iterations=iterations, backward=backward)
 
     @batched("y")
     def forward(

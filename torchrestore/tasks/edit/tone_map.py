@@ -1,7 +1,5 @@
 """Showing high dynamic range on an ordinary display."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -11,6 +9,7 @@ from torchrestore.filters import pyramid, resize, shrink
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import Gradient
 from torchrestore.reductions import quantile, safe_sqrt
+from torchrestore.settings import setting
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 
 _COARSEST = 32
@@ -18,7 +17,7 @@ _FINEST = 1024  # larger images get no further levels, so their size does not ch
 _SAMPLES = 250_000
 
 
-def log_attenuation(x: Tensor, beta: float, threshold: float, noise: float) -> Tensor:
+def log_attenuation(x: Tensor, beta: float | Tensor, threshold: float, noise: float) -> Tensor:
     """``log Φ = (beta - 1) Σ log(‖∇x‖ / α)`` over a pyramid of one channel (Fattal et al. 2002).
 
     α is ``threshold`` times the level's mean. Gradients below ``noise`` count as that large.
@@ -55,6 +54,7 @@ class ToneMap(Layer):
         noise: Steps in log luminance below this are not magnified further.
         white: The share of the pixels that stay below white.
         key: The display value of the median pixel, or less if the highlights need the room.
+        learnable: Make ``beta``, ``saturation`` and ``key`` positive parameters.
 
     >>> radiance = torch.logspace(-3, 3, 64).expand(3, 64, 64)
     >>> shown = ToneMap()(radiance)
@@ -71,14 +71,16 @@ class ToneMap(Layer):
         noise: float = 0.005,
         white: float = 0.99,
         key: float = 0.45,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
-        self.beta = check_number(beta, "beta", above=0, at_most=1)
-        self.saturation = check_number(saturation, "saturation", at_least=0)
+        self.beta = setting(check_number(beta, "beta", above=0, at_most=1), learnable, "beta")
+        saturation = check_number(saturation, "saturation", at_least=0)
+        self.saturation = setting(saturation, learnable, "saturation")
         self.threshold = check_number(threshold, "threshold", above=0)
         self.noise = check_number(noise, "noise", above=0)
         self.white = check_number(white, "white", above=0, at_most=1)
-        self.key = check_number(key, "key", above=0, at_most=1)
+        self.key = setting(check_number(key, "key", above=0, at_most=1), learnable, "key")
         self.reconstruct = GradientReconstruct(1.0, data_weight=0.0)
 
     @batched("y")
@@ -90,13 +92,16 @@ class ToneMap(Layer):
         floor = _level(torch.where(light > 1e-30, light, torch.nan), 0.01) / 4
         log = (light + floor).log()
         small = shrink(log, _FINEST)
-        scale = log_attenuation(small, self.beta, self.threshold, self.noise).exp()
+        scale = log_attenuation(small, self.beta.value, self.threshold, self.noise).exp()
         field = Gradient()(log) * resize(scale, log.shape[-2:])[:, :, None]
         x = self.reconstruct(log, field)
         x = x - _level(x, 0.5)
-        top, headroom = _level(x, self.white).clamp(min=1e-3), -math.log(self.key)
+        top, headroom = (
+            _level(x, self.white).clamp(min=1e-3),
+            -(log.new_ones(()) * self.key.value).log(),
+        )
         power = (headroom / top).clamp(0.3, 1)
         exposure = (power * top).clamp(min=headroom)
-        color = self.saturation * ((y + floor).log() - log)
+        color = self.saturation.value * ((y + floor).log() - log)
         lit = light / (light + floor / 16)
         return (power * x - exposure + color).clamp(max=0).exp() * lit

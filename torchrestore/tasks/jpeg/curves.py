@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchrestore.checks import check_number
 from torchrestore.layer import Layer, batched
+from torchrestore.settings import setting
 from torchrestore.weights import Weight
 
 Curve = float | Callable[..., Tensor]
@@ -38,6 +39,7 @@ class ToneCurve(Layer):
 
     Args:
         outputs: Two values or more, or such a row for each channel.
+        learnable: Make them a parameter.
 
     >>> ToneCurve([0.0, 0.8, 1.0])(torch.tensor([[[0.25, 0.75]]]))
     tensor([[[0.4000, 0.9000]]])
@@ -45,13 +47,15 @@ class ToneCurve(Layer):
 
     outputs: Tensor
 
-    def __init__(self, outputs: Sequence[Any] | Tensor) -> None:
+    def __init__(self, outputs: Sequence[Any] | Tensor, *, learnable: bool = False) -> None:
         super().__init__()
         table = outputs if isinstance(outputs, Tensor) else torch.tensor(outputs).float()
         if table.ndim not in (1, 2) or table.shape[-1] < 2 or not bool(table.isfinite().all()):
             raise ValueError("outputs must be two finite values or more, or a row per channel")
         if isinstance(table, nn.Parameter):
             self.outputs = table
+        elif learnable:
+            self.outputs = nn.Parameter(table.detach().to(torch.result_type(table, 1.0), copy=True))
         else:  # out of the state, so that it can stand in for a plain function in a model file
             self.register_buffer("outputs", table, persistent=False)
 
@@ -71,14 +75,20 @@ class EqualizeHistogram(Layer):
     Args:
         max_gain: The steepest slope, as in contrast-limited equalisation (Pizer et al. 1987).
             ``None`` sets no limit.
+        learnable: Make ``max_gain`` a positive parameter.
 
     >>> EqualizeHistogram()(torch.linspace(0, 0.5, 999).reshape(1, 27, 37)).mean().round(decimals=1)
     tensor(0.5000)
     """
 
-    def __init__(self, max_gain: float | None = None) -> None:
+    def __init__(self, max_gain: float | None = None, *, learnable: bool = False) -> None:
         super().__init__()
-        self.max_gain = None if max_gain is None else check_number(max_gain, "max_gain", at_least=1)
+        if learnable and max_gain is None:
+            raise ValueError("a learnable max_gain needs a value to start from, such as 3")
+        self.max_gain = None
+        if max_gain is not None:
+            steepest = check_number(max_gain, "max_gain", at_least=1)
+            self.max_gain = setting(steepest, learnable, "max_gain")
 
     @batched("y")
     def forward(self, y: Tensor, *, outputs: Tensor | None = None) -> Tensor:
@@ -99,7 +109,7 @@ class EqualizeHistogram(Layer):
         rises = (shares[:-1] + shares[1:]) / 2
         rises = rises / rises.sum()
         if self.max_gain is not None:
-            limit = self.max_gain / 255
+            limit = (rises.new_ones(()) * self.max_gain.value).clamp(min=1) / 255
             room = (limit - rises).clamp(min=0)
             rises = rises.clamp(max=limit)
             rises = rises + room * ((1 - rises.sum()) / room.sum().clamp(min=1e-12))

@@ -18,7 +18,7 @@ from torchrestore.tasks.denoise.tv import TVDenoise
 from torchrestore.tasks.jpeg.curves import Curve, apply_curve, as_curve, curve_estimates, storable
 from torchrestore.tasks.jpeg.matting import refine_matte
 from torchrestore.tiling import in_tiles
-from torchrestore.weights import WeightLike
+from torchrestore.weights import Weight, WeightLike
 
 _WEIGHT_PER_STEP = 0.4
 _HALF_LEVEL = 0.5 / 255
@@ -61,6 +61,7 @@ class JPEGEnhance(Layer):
             thesis's slope at the structure. For haze both are ``1 / transmission``.
         iterations: Of the total variation.
         learnable: Make the weight a positive parameter.
+        backward: See :class:`~torchrestore.solvers.Solver`.
 
     >>> from torchrestore import samples
     >>> dark = jpeg.compress(samples.photograph("cat")[:, :60, :90] ** 2, 40)
@@ -83,16 +84,23 @@ class JPEGEnhance(Layer):
         gain: str = "secant",
         iterations: int = 20,
         learnable: bool = False,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.curve = as_curve(curve)
         self.register_buffer("tables", None if quality is None else jpeg.as_tables(quality))
-        self.split = TVDenoise(weight, iterations=iterations, learnable=learnable)
+        self.split = TVDenoise(
+            weight, iterations=iterations, learnable=learnable, backward=backward
+        )
         self.detail = check_number(detail, "detail", above=0)
         self.matting = check_number(matting, "matting", at_least=0)
         self.border = check_number(border, "border", at_least=0)
         self.gain = check_choice(gain, "gain", ("secant", "tangent"))
         self._arguments = ((), settings_of(self) | {"curve": storable(curve)})
+
+    @property
+    def weight(self) -> Weight:
+        return self.split.weight
 
     def forward(self, y: Tensor, *args: Any, **options: Any) -> Tensor:
         """The enhanced image. The arguments are those of :meth:`estimate`."""
@@ -137,7 +145,7 @@ class JPEGEnhance(Layer):
         """Everything before the curve. It works in tiles, so that its memory stays bounded."""
         tables, origin = self._file(y, quality, grid)
         step = tables[:, :1, :3, :3].mean((2, 3), keepdim=True) / 255
-        level = self.split.weight(y, weight, lambda: _WEIGHT_PER_STEP * step)
+        level = self.weight(y, weight, lambda: _WEIGHT_PER_STEP * step)
 
         def in_blocks(part: Tensor, level: Tensor) -> Tensor:
             return jpeg.on_grid(self._layers, origin, part, level, step[:, 0, 0])

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_choice
+from torchrestore.checks import check_channels
 from torchrestore.filters import box_filter, guided_filter, resize, shrink
 from torchrestore.layer import batched
 from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient, solve_screened_poisson
 from torchrestore.reductions import quantile
+from torchrestore.settings import check_method
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
@@ -29,7 +30,7 @@ _UNBOUNDED = 1e4
 _METHODS: dict[str, tuple[float, dict[str, Any]]] = {
     "chromaticity": (2.0, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
     "retinex": (1e6, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
-    "li": (0.25, {"thresholds": (0.316, 0.079)}),
+    "source": (0.25, {"thresholds": (0.316, 0.079)}),
 }
 
 
@@ -39,7 +40,7 @@ class Intrinsic(NamedTuple):
     image: Tensor
     """The reflectance, at most 1."""
     shading: Tensor
-    """``(B, 1, H, W)``; per channel with ``method="li"``."""
+    """``(B, 1, H, W)``; per channel with ``method="source"``."""
 
 
 class IntrinsicImage(Estimator):
@@ -50,10 +51,10 @@ class IntrinsicImage(Estimator):
     Args:
         weight: A number, one value per image, a map, or ``None`` for the method's own. More
             leaves sharper detail in the shading.
-        method: ``"li"`` is the source's, which knows edges by their size alone. White light leaves
+        method: ``"source"`` is Li's, which knows edges by their size alone. White light leaves
             the chromaticity alone, so ``"chromaticity"`` first gives the reflectance whatever
             brightness changes go with changes of colour. ``"retinex"`` is colour Retinex (Grosse
-            et al. 2009). A grey image is always treated as by ``"li"``.
+            et al. 2009). A grey image is always treated as by ``"source"``.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
@@ -73,13 +74,13 @@ class IntrinsicImage(Estimator):
         per_iteration: bool = False,
     ) -> None:
         super().__init__()
-        self.method = check_choice(method, "method", _METHODS)
+        self.method = method = check_method(method, _METHODS, li="source")
         self.weight = Weight(weight, learnable=learnable)
         # Only the one that serves colour pictures learns, so that no parameter goes unused.
         layer = partial(RelativeSmoothness, backward=backward)
-        free, bounded = per_iteration and method != "li", per_iteration and method == "li"
+        free, bounded = per_iteration and method != "source", per_iteration and method == "source"
         self.separate = layer(**_METHODS[method][1], offset="none", joint=True, per_iteration=free)
-        self.bounded = layer(**_METHODS["li"][1], per_iteration=bounded)
+        self.bounded = layer(**_METHODS["source"][1], per_iteration=bounded)
 
     @batched("y", "shading")
     def estimate(
@@ -129,12 +130,12 @@ class IntrinsicImage(Estimator):
         self, y: Tensor, small: Tensor, weight: WeightLike = None, mask: Tensor | None = None
     ) -> tuple[RelativeSmoothness, Tensor, dict[str, Any]]:
         """The layer that splits off the log shading of ``small``, and its arguments."""
-        method, size = "li" if y.shape[1] == 1 else self.method, small.shape[-2:]
+        method, size = "source" if y.shape[1] == 1 else self.method, small.shape[-2:]
         level = self.weight(y, weight, lambda: y.new_tensor(_METHODS[method][0]))
         level = level if level.shape[-2:] == (1, 1) else resize(level, size)
         if mask is not None:
             mask = resize(as_mask(mask, signed=True, y=y), size).clamp(-1, 1)
-        if method == "li":
+        if method == "source":
             options = {"weight": level, "mask": mask, "lower": None, "upper": 0.0}
             return self.bounded, small.clamp(min=_BLACK).log(), options
         log, edges = self._without_colour_edges(small, mask)

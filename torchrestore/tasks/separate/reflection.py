@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_choice, check_count
+from torchrestore.checks import check_count
 from torchrestore.layer import batched
 from torchrestore.operators import Laplacian
 from torchrestore.priors import L0
+from torchrestore.settings import check_method, filled
 from torchrestore.solvers.laplacian_hqs import LaplacianHQS, check_thresholds, falling
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
@@ -17,9 +18,10 @@ from torchrestore.weights import Weight, WeightLike
 
 _WINDOW = 384
 _SHARP = 0.05  # the mean absolute Laplacian of a crisp photograph
+_SUPPRESSIONS = {"gentle": (None, 4e-3, (0.11, 0.02), 8), "source": (0.002, 1e-4, (1, 2e-4), 25)}
 _METHODS: dict[str, dict[str, Any]] = {
     "gentle": {"thresholds": (0.08, 0.015), "anchor": 1e-3, "offset": "shared", "joint": True},
-    "li": {},
+    "source": {},
 }
 
 
@@ -45,9 +47,10 @@ class SuppressReflection(Estimator):
     Args:
         weight: A number, one value per image, a map, or ``None`` for up to 0.0024, by the image's
             sharpness (λ). More removes more of both layers.
+        method: Gives the defaults. ``"gentle"`` has anchor 0.004 and thresholds (0.11, 0.02) over
+            8 steps. ``"source"`` has 0.0001 and (1, 0.0002) over 25, at weight 0.002.
         anchor: Holds the tones, in place of the source's few steps of gradient descent.
-        thresholds: The gradient below which the first and the last step cut. The source's are
-            ``(1, 2e-4)``, over 25 steps at weight 0.002.
+        thresholds: The gradient below which the first and the last step cut.
         iterations: The number of splitting steps.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
@@ -60,18 +63,23 @@ class SuppressReflection(Estimator):
         self,
         weight: WeightLike = None,
         *,
-        anchor: float = 4e-3,
-        thresholds: tuple[float, float] = (0.11, 0.02),
-        iterations: int = 8,
+        method: str = "gentle",
+        anchor: float | None = None,
+        thresholds: tuple[float, float] | None = None,
+        iterations: int | None = None,
         learnable: bool = False,
         backward: str = "unrolled",
         per_iteration: bool = False,
     ) -> None:
         super().__init__()
+        self.method = check_method(method, _SUPPRESSIONS)
+        weight, hold, limits, iterations = filled(
+            _SUPPRESSIONS[method], weight, anchor, thresholds, iterations
+        )
         self.prior = L0(weight, learnable=learnable)  # stored models have the weight here
-        steps = falling(*check_thresholds(thresholds), check_count(iterations, "iterations"))
+        steps = falling(*check_thresholds(limits), check_count(iterations, "iterations"))
         self.solver = LaplacianHQS(
-            L0(), steps, anchor=anchor, backward=backward, per_iteration=per_iteration
+            L0(), steps, anchor=hold, backward=backward, per_iteration=per_iteration
         )
 
     @property
@@ -103,8 +111,8 @@ class SeparateReflection(Estimator):
     Args:
         weight: A number, one value per image, a map, or ``None`` for up to 0.001, by the image's
             sharpness. More removes more of both layers.
-        method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"li"`` has
-            the source's settings, and its weight of 0.005 by default.
+        method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"source"``
+            has Li's settings, and his weight of 0.005 by default.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
@@ -122,14 +130,14 @@ class SeparateReflection(Estimator):
         per_iteration: bool = False,
     ) -> None:
         super().__init__()
-        self.method = check_choice(method, "method", _METHODS)
+        self.method = method = check_method(method, _METHODS, li="source")
         self.weight = Weight(weight, learnable=learnable)
         self.separate = RelativeSmoothness(
             **_METHODS[method], backward=backward, per_iteration=per_iteration
         )
 
     def _weight(self, y: Tensor, given: WeightLike) -> Tensor:
-        if self.method == "li":
+        if self.method == "source":
             return self.weight(y, given, lambda: self.separate.weight(y))
         return self.weight(y, given, lambda: 1e-3 * _sharpness(y))
 

@@ -1,7 +1,7 @@
 """Multi-scale edge-preserving decomposition, and detail enhancement with it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchrestore.color import luma
 from torchrestore.laplacian import HSC, Graph
 from torchrestore.laplacian.implicit import not_compiled
 from torchrestore.layer import Layer, batched
+from torchrestore.settings import fixed_in_version_1
 from torchrestore.tasks.smooth.wls import wls_weights
 from torchrestore.weights import Weight, WeightLike
 
@@ -39,7 +40,7 @@ class DetailEnhance(Layer):
         limit: Boosted detail saturates softly at this amplitude, which spares strong edges.
             ``None`` makes the gains linear.
         per_channel: Decompose each channel. By default only luma is, so hues stay.
-        learnable: Make the weight a positive parameter.
+        learnable: Make the weight, and a factor on each gain, positive parameters.
 
     >>> y = torch.rand(3, 16, 16)
     >>> parts = DetailEnhance((3.0, 1.5)).estimate(y)
@@ -63,6 +64,10 @@ class DetailEnhance(Layer):
             raise ValueError(f"gains must be a tuple with one number per scale, not {gains!r}")
         self.gains = tuple(check_number(gain, "gains", at_least=0) for gain in gains)
         self.weight = Weight(weight, learnable=learnable)
+        self.factors = None
+        if learnable:
+            self.factors = Weight(torch.ones(len(gains)), learnable=True, name="gains")
+            fixed_in_version_1(self, "factors", None)
         self.ratio = check_number(ratio, "ratio", above=1)
         self.alpha = check_number(alpha, "alpha", at_least=0)
         self.limit = None if limit is None else check_number(limit, "limit", above=0)
@@ -82,10 +87,11 @@ class DetailEnhance(Layer):
         scales = [self._scales(*each) for each in zip(signal, across, down, strict=True)]
         details = -torch.stack(scales).diff(dim=1)
         image = y
-        for gain, detail in zip(self.gains, details.unbind(1), strict=True):
+        factors: Any = [1.0] * len(self.gains) if self.factors is None else self.factors.value
+        for gain, factor, detail in zip(self.gains, factors, details.unbind(1), strict=True):
             if gain > 1 and self.limit is not None:
                 detail = self.limit * torch.tanh(detail / self.limit)
-            image = image + (gain - 1) * detail
+            image = image + (factor * gain - 1) * detail
         return Decomposition(image, y - details.sum(1), details)
 
     @not_compiled

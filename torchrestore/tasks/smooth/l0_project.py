@@ -40,18 +40,25 @@ class L0Project(Layer):
     Args:
         fraction: The share of pixels that keep a gradient; Ono's α over the number of pixels.
         iterations: The number of steps over which the penalty grows.
+        backward: As in other layers. Every mode has the same gradient and keeps no step.
 
     >>> flat = L0Project(0.25)(torch.rand(3, 40, 40))
     >>> round(Gradient()(flat).ne(0).any(0).any(0).float().mean().item(), 2)
     0.25
     """
 
-    def __init__(self, fraction: float, *, iterations: int = 100) -> None:
+    def __init__(
+        self, fraction: float, *, iterations: int = 100, backward: str = "unrolled"
+    ) -> None:
         super().__init__()
         self.fraction = check_number(fraction, "fraction", at_least=0, at_most=1)
         growth = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / check_count(iterations, "iterations"))
         self.solver = ADMM(
-            _GradientBudget(fraction), iterations=iterations, penalty=_FIRST_PENALTY, growth=growth
+            _GradientBudget(fraction),
+            iterations=iterations,
+            penalty=_FIRST_PENALTY,
+            growth=growth,
+            backward=backward,
         )
 
     @batched("y")
