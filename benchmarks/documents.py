@@ -23,7 +23,7 @@ def document_clean():
     mark of 30 pixels. Contrast is the mean grey of untouched paper less that of the stained pixels
     free of ink, or of the inked pixels free of stains. Each figure is the worst page's."""
     pages = [stained_page(512, seed=seed) for seed in range(10, 14)]
-    for method, targets in (("paper", ("at least 80%", "at least 90%")), ("deng", ("", ""))):
+    for method, targets in (("tinted", ("at least 80%", "at least 90%")), ("source", ("", ""))):
         stains, inks = [], []
         for page in pages:
             rgb = tr.bands_to_rgb(page.bands, page.wavelengths)
@@ -33,7 +33,7 @@ def document_clean():
                 (inks, (page.ink > 0.7) & (page.stain < 0.02)),
             ):
                 shares.append(abs(contrast(x, page, where) / contrast(rgb, page, where)))
-        name = "`DocumentClean`" if method == "paper" else '`method="deng"`'
+        name = "`DocumentClean`" if method == "tinted" else '`method="source"`'
         yield Row(f"{name}, stain contrast removed", f"{1 - max(stains):.0%}", "", targets[0])
         yield Row(f"{name}, ink contrast kept", f"{min(inks):.0%}", "", targets[1])
 

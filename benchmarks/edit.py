@@ -7,7 +7,8 @@ from statistics import mean
 import torch
 
 import torchrestore as tr
-from benchmarks.harness import Row, benchmark, data, images, seconds
+from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds
+from torchrestore.color import luma
 from torchrestore.filters import resize
 from torchrestore.operators import Gradient
 
@@ -67,7 +68,7 @@ def color_aware():
 
     photographs = images("cbsd68")
     cases = [(y, partial(edit, tr.GradientBoost, y), 2 * Gradient()(y)) for y in photographs]
-    yield from compare("`GradientBoost`", cases, ("color-aware", "deng", "luminance"))
+    yield from compare("`GradientBoost`", cases, ("color-aware", "source", "luminance"))
     salient = tr.SaliencySharpen().saliency
     cases = [
         (y, partial(edit, tr.SaliencySharpen, y), (1 + 2 * salient(y)) * Gradient()(y))
@@ -80,7 +81,7 @@ def color_aware():
         (y, partial(edit, tr.GradientTransfer, y, other), Gradient()(other))
         for y, other in zip(rgb, nir, strict=True)
     ]
-    yield from compare("`GradientTransfer`", cases, ("color-aware", "deng"))
+    yield from compare("`GradientTransfer`", cases, ("color-aware", "source"))
 
 
 def enlarged(name, *size):
@@ -112,3 +113,21 @@ def edit_speed():
         yield Row(f"`PoissonClone`, {name}", result, f"OpenCV {theirs:.2f} s", "at least as fast")
     elapsed = seconds(partial(tr.GradientBoost(), enlarged("coffee", 600, 800)), 3)
     yield Row("`GradientBoost`", f"{elapsed:.1f} s", "thesis 3 minutes", "under 5 s")
+
+
+@benchmark("Colorization")
+def colorize():
+    """`Colorize` from the luma and a random 1% of the pixels of the first 12 CBSD68 photographs
+    (Martin et al. 2001). Beside it: the grey input, and the same solve blind to edges.
+    """
+    truths, generator = images("cbsd68"), torch.Generator().manual_seed(0)
+    calls = [
+        (luma(truth[None])[0], truth, torch.rand(truth.shape[1:], generator=generator) < 0.01)
+        for truth in truths
+    ]
+    ours, blind = (
+        mean_psnr([layer(*call).clamp(0, 1) for call in calls], truths)
+        for layer in (tr.Colorize(), tr.Colorize(contrast=1e3))
+    )
+    grey = mean_psnr([call[0].expand(3, -1, -1) for call in calls], truths)
+    yield Row("PSNR", f"{ours:.2f} dB", f"grey {grey:.2f} dB; blind to edges {blind:.2f} dB")

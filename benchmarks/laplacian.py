@@ -1,4 +1,4 @@
-"""Multilevel Laplacian solvers and their applications."""
+"""Multilevel Laplacian solvers, on grids and meshes."""
 
 import math
 
@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 from torch.nn import functional as F
 
 import torchrestore as tr
-from benchmarks.harness import Row, benchmark, images, isolated, mean_psnr, seconds
+from benchmarks.harness import Row, benchmark, isolated, seconds
 from torchrestore.color import luma
 from torchrestore.laplacian import ABF, HSC, Graph, solve, solve_grid
 from torchrestore.tasks.mesh.surface import Surface
@@ -193,21 +193,3 @@ def geodesics():
             errors.append(error[truth > 1e-6].abs().mean().item())
         name = f"Mean error, {len(vertices):,} {kind} points"
         yield Row(name, f"{np.mean(errors):.2%}", target="under 2%")
-
-
-@benchmark("Colorization")
-def colorize():
-    """`Colorize` from the luma and a random 1% of the pixels of the first 12 CBSD68 photographs
-    (Martin et al. 2001). Beside it: the grey input, and the same solve blind to edges.
-    """
-    truths, generator = images("cbsd68"), torch.Generator().manual_seed(0)
-    calls = [
-        (luma(truth[None])[0], truth, torch.rand(truth.shape[1:], generator=generator) < 0.01)
-        for truth in truths
-    ]
-    ours, blind = (
-        mean_psnr([layer(*call).clamp(0, 1) for call in calls], truths)
-        for layer in (tr.Colorize(), tr.Colorize(contrast=1e3))
-    )
-    grey = mean_psnr([call[0].expand(3, -1, -1) for call in calls], truths)
-    yield Row("PSNR", f"{ours:.2f} dB", f"grey {grey:.2f} dB; blind to edges {blind:.2f} dB")

@@ -13,10 +13,9 @@ PACKAGE = Path(torchrestore.__file__).parent
 LEVELS = [
     {"_kernels"},
     {"checks", "configured", "layer", "reductions", "weights", "tiling"},
-    {"color", "filters", "masks", "settings"},
     {"io", "samples"},
     {"operators"},
-    {"clustering", "noise", "metrics"},
+    {"clustering", "filters", "noise", "metrics"},
     {"priors", "fidelity", "laplacian"},
     {"solvers"},
     {"learned"},

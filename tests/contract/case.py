@@ -3,14 +3,19 @@
 import importlib
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import noisy, photo, rand
 
 
 @dataclass
 class Case:
     build: Callable
-    """Returns a new layer; settings that make it quick are welcome."""
+    """Returns a new layer, and passes on options; settings that make it quick are welcome."""
     arguments: Callable = lambda y: (y,)
     """The call's arguments, made from a batch of photographs, image by image."""
     channels: tuple = (3, 1)
@@ -20,14 +25,28 @@ class Case:
     differentiable: bool = True
     constant_arguments: tuple = ()
     """Positions of floating-point arguments that are discrete choices, with no gradient."""
-    weighted: Callable | None = None
-    """Builds the layer from ``(weight, **options)``, if it has a weight."""
-    weight: float = 0.05
-    identity_at_zero: bool = True
-    """Whether weight 0 returns the first argument."""
-    local: bool = True
-    """False if estimates from the whole image rightly carry one edge's content to the other."""
+    setting: tuple | None = ("weight", 0.05)
+    """The name of the main setting, and a value for it. ``None`` needs a reason in ``exempt``."""
+    maps: bool = True
+    """Whether that setting may be a tensor, and may be given in the call."""
+    neutral: float | None = 0.0
+    """The value at which the layer returns its first argument, if there is one."""
+    learns: tuple = ()
+    """Further settings that ``learnable=True`` must reach."""
+    estimates: bool = False
+    """Whether estimates from the whole image reach every pixel; the border test then fixes them."""
+    exempt: dict = field(default_factory=dict)
+    """Why a check ("setting", "learnable" or "border") cannot apply."""
     atol: float = 1e-4
+
+    def weighted(self, value=None, **options):
+        name, usual = self.setting
+        return self.build(**{name: usual if value is None else value}, **options)
+
+    def batch(self, size=None, channels=None):
+        shape, count = size or self.size, channels or self.channels[0]
+        images = [photo(*shape, name, count) for name in ("astronaut", "coffee")]
+        return noisy(torch.cat(images), 0.02).clamp(0.01, 0.99)
 
 
 def all_cases():
@@ -35,3 +54,21 @@ def all_cases():
     for module in pkgutil.iter_modules([str(Path(__file__).parent / "cases")]):
         cases.update(importlib.import_module(f"tests.contract.cases.{module.name}").CASES)
     return cases
+
+
+def every(cases):
+    return pytest.mark.parametrize("case", cases.values(), ids=cases)
+
+
+def loss_of(output):
+    return (output * rand(*output.shape, dtype=output.dtype).to(output.device)).sum()
+
+
+def with_gradients(case, arguments):
+    """Copies of ``arguments``, and those among them that should get a gradient."""
+    arguments, leaves = list(arguments), []
+    for i, value in enumerate(arguments):
+        if torch.is_tensor(value) and value.is_floating_point():
+            arguments[i] = value.clone().requires_grad_(i not in case.constant_arguments)
+            leaves += [arguments[i]] * arguments[i].requires_grad
+    return arguments, leaves

@@ -1,6 +1,8 @@
 """What every exported layer promises."""
 
 import copy
+import dataclasses
+import inspect
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,19 +11,28 @@ import torch
 from torch.testing import assert_close
 
 import torchrestore as tr
-from tests.contract.case import all_cases
-from tests.helpers import noisy, photo, rand
+from tests.contract.case import all_cases, every, loss_of, with_gradients
+from tests.contract.cases.deblur import shaken
+
+
+def with_defaults(cases):
+    """The first case of each exported layer that needs no setting, with none given."""
+    found = {}
+    for name, case in cases.items():
+        kind = getattr(tr, name, None)
+        # RotationDeblur's 9261 poses take seconds an image; its own case has the automatic weight.
+        if kind in (None, case.build, tr.RotationDeblur):
+            continue
+        parameters = inspect.signature(kind.__init__).parameters.values()
+        if sum(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters) == 1:
+            sizes = {"min_size": 62, "size": (64, 64)} if kind is tr.BlindDeconvolve else {}
+            found[f"{name}-default"] = dataclasses.replace(case, build=kind, **sizes)
+    return found
+
 
 CASES = all_cases()
-every_layer = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-WEIGHTED = {name: case for name, case in CASES.items() if case.weighted}
-every_weighted_layer = pytest.mark.parametrize("case", WEIGHTED.values(), ids=WEIGHTED)
-
-
-def batch(case, size=None, channels=None):
-    shape = size or case.size
-    images = [photo(*shape, name, channels or case.channels[0]) for name in ("astronaut", "coffee")]
-    return noisy(torch.cat(images), 0.02).clamp(0.01, 0.99)
+every_layer = every(CASES)
+with_or_without_settings = every(CASES | with_defaults(CASES))
 
 
 def run(layer, case, y):
@@ -39,14 +50,9 @@ def each_tensor(function, arguments):
 
 def gradients(layer, case, y):
     """The output, and the gradient of every floating-point argument that should have one."""
-    arguments, leaves = list(case.arguments(y)), []
-    for i, value in enumerate(arguments):
-        if torch.is_tensor(value) and value.is_floating_point():
-            arguments[i] = value.clone().requires_grad_(i not in case.constant_arguments)
-            leaves += [arguments[i]] * arguments[i].requires_grad
+    arguments, leaves = with_gradients(case, case.arguments(y))
     output = layer(*arguments)
-    loss = (output * rand(*output.shape, dtype=output.dtype)).sum()
-    return output.detach(), torch.autograd.grad(loss, leaves)
+    return output.detach(), torch.autograd.grad(loss_of(output), leaves)
 
 
 def test_every_exported_layer_has_a_case():
@@ -56,11 +62,22 @@ def test_every_exported_layer_has_a_case():
     assert layers - covered == {tr.Layer}
 
 
+def test_every_kind_of_shipped_model_has_a_case():
+    shipped = {type(tr.pretrained(name)) for name in tr.learned.pretrained_names()}
+    assert shipped <= {type(case.build()) for case in CASES.values()}
+
+
+@every({name: case for name, case in CASES.items() if case.arguments is shaken})
+def test_the_blind_cases_have_a_blur_to_find(case):
+    (y,) = case.arguments(case.batch())
+    assert (case.build().find_kernel(y).flatten(1).amax(1) < 0.9).all()
+
+
 @every_layer
 def test_shapes_and_layouts(case):
     layer = case.build()
     for channels in case.channels:
-        y = batch(case, channels=channels)
+        y = case.batch(channels=channels)
         expected = run(layer, case, y)
         assert (len(expected), *expected.shape[-2:]) == (2, *case.size)
         with torch.no_grad():
@@ -71,7 +88,7 @@ def test_shapes_and_layouts(case):
 
 @every_layer
 def test_estimate_holds_the_forward_result(case):
-    layer, y = case.build(), batch(case)[:1]
+    layer, y = case.build(), case.batch()[:1]
     if not hasattr(layer, "estimate"):
         pytest.skip("nothing more to see")
     with torch.no_grad():
@@ -80,7 +97,7 @@ def test_estimate_holds_the_forward_result(case):
 
 @every_layer
 def test_precisions(case):
-    layer, y = case.build(), batch(case)[:1]
+    layer, y = case.build(), case.batch()[:1]
     expected = run(layer, case, y)
     for dtype in (torch.float64, torch.float16, torch.bfloat16):
         result = run(layer, case, y.to(dtype))
@@ -95,7 +112,7 @@ def test_precisions(case):
 @every_layer
 def test_wrong_input_says_what_to_pass(case):
     layer = case.build()
-    first, *rest = case.arguments(batch(case))
+    first, *rest = case.arguments(case.batch())
     with pytest.raises(TypeError, match="floating-point"):
         layer((first * 255).to(torch.uint8), *rest)
     with pytest.raises(TypeError, match="torch.from_numpy"):
@@ -104,10 +121,10 @@ def test_wrong_input_says_what_to_pass(case):
         layer(first.flatten(0, -2), *rest)
 
 
-@every_layer
+@with_or_without_settings
 @pytest.mark.parametrize("size", [(1, 1), (1, 13), (13, 1), (2, 3), (17, 19)], ids=str)
 def test_any_size(case, size):
-    layer, y = case.build(), batch(case, size)[:1]
+    layer, y = case.build(), case.batch(size)[:1]
     if min(size) < case.min_size:
         with pytest.raises(ValueError, match=str(case.min_size)):
             run(layer, case, y)
@@ -117,22 +134,22 @@ def test_any_size(case, size):
         assert result.isfinite().all()
 
 
-@every_layer
+@with_or_without_settings
 def test_no_side_effects(case):
-    layer, arguments = case.build(), case.arguments(batch(case))
+    layer, arguments = case.build(), case.arguments(case.batch())
     before, state = copy.deepcopy(arguments), torch.get_rng_state()
     with torch.no_grad():
         first = layer(*arguments)
-        run(layer, case, 1 - batch(case)[:1])
+        run(layer, case, 1 - case.batch()[:1])
         same(case, layer(*arguments), first)
     assert torch.equal(state, torch.get_rng_state())
     for now, then in zip(arguments, before, strict=True):
         assert torch.equal(now, then) if torch.is_tensor(now) else now == then
 
 
-@every_layer
+@with_or_without_settings
 def test_finite_on_degenerate_images(case):
-    y = batch(case)[:1]
+    y = case.batch()[:1]
     y = torch.cat([0 * y, 0 * y + 1, 0 * y + 0.5, (y > 0.5).float()])
     layer = case.build()
     assert run(layer, case, y).isfinite().all()
@@ -142,9 +159,9 @@ def test_finite_on_degenerate_images(case):
         assert all(grad.isfinite().all() for grad in grads)
 
 
-@every_layer
+@with_or_without_settings
 def test_gradients_reach_every_input_even_after_inference_mode(case):
-    layer, y = case.build(), batch(case)[:1]
+    layer, y = case.build(), case.batch()[:1]
     with torch.inference_mode():
         expected = layer(*case.arguments(y))
     if not case.differentiable:
@@ -157,65 +174,32 @@ def test_gradients_reach_every_input_even_after_inference_mode(case):
     return None
 
 
-@every_layer
+@every({name: case for name, case in CASES.items() if "border" not in case.exempt})
 def test_the_left_edge_does_not_reach_the_right(case):
-    if not case.local:
-        pytest.skip("estimates from the whole image reach every pixel")
-    layer = case.weighted(case.weight) if case.weighted else case.build()
-    y = batch(case, (case.size[0], 96))[:1]
+    layer = case.weighted() if case.setting else case.build()
+    y = case.batch((case.size[0], 96))[:1]
     changed = y.clone()
     changed[..., :2] = 1 - changed[..., :2]
-    effect = (run(layer, case, changed) - run(layer, case, y)).abs().float()
+    with torch.no_grad():
+        fixed = layer.global_estimates(*case.arguments(y)) if case.estimates else {}
+        before, after = (layer(*case.arguments(each), **fixed) for each in (y, changed))
+    effect = (after - before).abs().float()
     assert effect[..., -3:].mean() <= max(
         0.02 * effect[..., :3].mean(), 2 * effect[..., 45:70].mean()
     )
 
 
-@every_layer
+@with_or_without_settings
 def test_a_nan_stays_in_its_image(case):
-    layer, y = case.build(), batch(case)
+    layer, y = case.build(), case.batch()
     expected = run(layer, case, y[1:])
     y[0, :, 3, 4] = torch.nan
     same(case, run(layer, case, y)[1:], expected)
 
 
-@every_weighted_layer
-def test_weights(case):
-    y = batch(case)
-    arguments = case.arguments(y)
-    for bad in (-0.1, float("nan"), torch.tensor([0.1, -0.1])):
-        with pytest.raises(ValueError, match="weight"):
-            case.weighted(bad)
-        with pytest.raises(ValueError, match="weight"):
-            case.weighted(case.weight)(*arguments, weight=bad)
-    layer = case.weighted(case.weight)
-    with torch.no_grad():
-        expected = layer(*arguments)
-        other = case.weighted(3 * case.weight)
-        same(case, other(*arguments, weight=torch.full_like(y[:, :1], case.weight)), expected)
-        mixed = other(*arguments, weight=torch.tensor([case.weight, 3 * case.weight]))
-        same(case, mixed, torch.stack([expected[0], other(*arguments)[1]]))
-        unregularised = layer(*arguments, weight=0.0)
-    assert unregularised.isfinite().all()
-    if case.identity_at_zero:
-        same(case, unregularised, arguments[0])
-
-
-@every_weighted_layer
-def test_gradients_reach_the_weight(case):
-    y = batch(case)[:1]
-    layer = case.weighted(case.weight, learnable=True)
-    layer(*case.arguments(y)).square().sum().backward()
-    assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in layer.parameters())
-    weight = torch.full_like(y[:, :1], case.weight).requires_grad_()
-    layer(*case.arguments(y), weight=weight).square().sum().backward()
-    assert weight.grad.isfinite().all()
-    assert weight.grad.abs().sum() > 0
-
-
 @every_layer
 def test_copies_and_threads(case):
-    layer, y = case.build(), batch(case)[:1]
+    layer, y = case.build(), case.batch()[:1]
     expected = run(layer, case, y)
     reloaded = case.build()
     reloaded.load_state_dict(layer.state_dict())
@@ -228,7 +212,7 @@ def test_copies_and_threads(case):
 @every_layer
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_forked_worker_after_use_in_the_parent(case):
-    layer, y = case.build(), batch(case)[:1]
+    layer, y = case.build(), case.batch()[:1]
     expected = run(layer, case, y)
     loader = torch.utils.data.DataLoader(
         [y],

@@ -25,15 +25,20 @@ def as_page(y):
 
 def document(layer, arguments, weight, **options):
     build = partial(layer, iterations=4, **options)
-    # The paper's tone, the thresholds and the choice of band come from the whole page.
-    return Case(
-        build, arguments, weighted=build, weight=weight, identity_at_zero=False, local=False
-    )
+    return Case(build, arguments, setting=("weight", weight), neutral=None)
 
 
 CASES = {
     "DocumentClean": document(tr.DocumentClean, with_mark, 0.03),
-    "DocumentClean-deng": document(tr.DocumentClean, with_mark, 1.0, method="deng"),
+    "DocumentClean-source": document(tr.DocumentClean, with_mark, 1.0, method="source"),
     "DocumentEnhance": document(tr.DocumentEnhance, with_bands, 2.0),
-    "TextLines": Case(tr.TextLines, as_page, differentiable=False, local=False),
+    "TextLines": Case(
+        tr.TextLines,
+        as_page,
+        differentiable=False,
+        setting=("spacing", 4.0),
+        maps=False,
+        neutral=None,
+        exempt={"learnable": "its result is whole numbers"},
+    ),
 }

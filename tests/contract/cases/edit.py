@@ -21,35 +21,46 @@ def with_other(y):
     return y, y.mean(1, keepdim=True).square()
 
 
-def boost(weight=5.0, **options):
-    return tr.GradientBoost(weight=weight, **options)
+def with_scribbles(y):
+    mask = torch.zeros_like(y[:, :1])
+    mask[..., ::4, ::5] = 1
+    return y.mean(1, keepdim=True), y.expand(-1, 3, -1, -1), mask
 
 
-def sharpen(weight=5.0, **options):
-    return tr.SaliencySharpen(weight=weight, **options)
+def colour_aware(kind, *arguments, **options):
+    """Colour distributions and saliency are measured against the whole image."""
+    build = partial(kind, distributions=3, gaussians=2, rounds=2, **options)
+    return Case(build, *arguments, setting=("weight", 5.0), learns=("gain",), estimates=True)
 
 
-def weighted(build, *arguments, weight=5.0, **options):
-    return Case(partial(build, weight), *arguments, weighted=build, weight=weight, **options)
+def clone(method):
+    build = partial(tr.PoissonClone, method=method)
+    return Case(
+        build, with_source, constant_arguments=(2,), setting=("gain", 0.5), maps=False, neutral=None
+    )
 
 
-# Colour distributions, exposure and saliency are measured against the whole image.
-QUICK = {"distributions": 3, "gaussians": 2, "rounds": 2}
 CASES = {
-    "GradientReconstruct": weighted(tr.GradientReconstruct, with_field),
-    "GradientReconstruct-sparse": weighted(
-        partial(tr.GradientReconstruct, alpha=1, iterations=4), with_field, weight=0.05
+    "GradientReconstruct": Case(tr.GradientReconstruct, with_field, setting=("weight", 5.0)),
+    "GradientReconstruct-sparse": Case(
+        partial(tr.GradientReconstruct, weight=0.05, alpha=1, iterations=4), with_field
     ),
-    "PoissonClone": Case(tr.PoissonClone, with_source, constant_arguments=(2,)),
-    "PoissonClone-mixed": Case(
-        partial(tr.PoissonClone, method="mixed"), with_source, constant_arguments=(2,)
+    "PoissonClone": clone("plain"),
+    "PoissonClone-mixed": clone("mixed"),
+    "ToneMap": Case(
+        tr.ToneMap,
+        setting=("beta", 0.3),
+        maps=False,
+        neutral=None,
+        learns=("saturation", "key"),
     ),
-    "ToneMap": Case(tr.ToneMap, local=False),
-    "DayNightFusion": weighted(tr.DayNightFusion, with_other, identity_at_zero=False),
-    "GradientTransfer": weighted(partial(tr.GradientTransfer, **QUICK), with_other, local=False),
-    "SaliencySharpen": weighted(partial(sharpen, **QUICK), local=False),
-    "GradientBoost": weighted(partial(boost, **QUICK), local=False),
-    "GradientBoost-deng": Case(partial(boost, method="deng", **QUICK), local=False),
-    "GradientBoost-luminance": weighted(partial(boost, method="luminance")),
-    "GradientBoost-per-channel": weighted(partial(boost, method="per-channel")),
+    "DayNightFusion": Case(tr.DayNightFusion, with_other, setting=("weight", 5.0), neutral=None),
+    "GradientTransfer": colour_aware(tr.GradientTransfer, with_other),
+    "SaliencySharpen": colour_aware(tr.SaliencySharpen),
+    "GradientBoost": colour_aware(tr.GradientBoost),
+    **{
+        f"GradientBoost-{method}": colour_aware(tr.GradientBoost, method=method)
+        for method in ("source", "luminance", "per-channel")
+    },
+    "Colorize": Case(tr.Colorize, with_scribbles, channels=(3,), neutral=None),
 }

@@ -20,18 +20,32 @@ def _deblock(weight=10.0, curve=torch.sqrt, **options):
     )
 
 
-def _enhance(weight=None, **options):
-    return tr.JPEGEnhance(1.0, 40, weight=weight, iterations=5, **options)
+def _enhance(curve=torch.sqrt, **options):
+    return tr.JPEGEnhance(curve, 40, iterations=5, **options)
+
+
+def _dehazed(**options):
+    return tr.JPEGEnhance(tr.Dehaze(), gain="tangent", iterations=5, **options)
 
 
 CASES = {
-    "GammaCurve": Case(tr.GammaCurve),
-    "ToneCurve": Case(partial(tr.ToneCurve, [0.0, 0.7, 1.0])),
-    "EqualizeHistogram": Case(partial(tr.EqualizeHistogram, 3.0), local=False),
-    "JPEGEnhance": Case(partial(tr.JPEGEnhance, torch.sqrt, 40, iterations=5), weighted=_enhance),
-    "JPEGEnhance-tangent-dehaze": Case(
-        lambda: tr.JPEGEnhance(tr.Dehaze(), gain="tangent", iterations=5), local=False
+    "GammaCurve": Case(tr.GammaCurve, setting=("exponent", 0.5), maps=False, neutral=1.0),
+    "ToneCurve": Case(
+        partial(tr.ToneCurve, [0.0, 0.7, 1.0]),
+        setting=None,
+        learns=("outputs",),
+        exempt={"setting": "its table may hold any finite values"},
     ),
-    "LearnedDeblock": Case(partial(tr.pretrained, "deblock")),
-    "DictionaryDeblock": Case(_deblock, weighted=partial(_deblock, curve=1.0), weight=3.0),
+    "EqualizeHistogram": Case(
+        partial(tr.EqualizeHistogram, max_gain=3.0),
+        setting=("max_gain", 1.2),
+        maps=False,
+        neutral=1.0,
+        estimates=True,
+    ),
+    "JPEGEnhance": Case(_enhance, neutral=None),
+    "JPEGEnhance-no-curve": Case(partial(_enhance, 1.0)),
+    "JPEGEnhance-tangent-dehaze": Case(_dehazed, neutral=None, estimates=True),
+    "DictionaryDeblock": Case(_deblock, setting=("weight", 3.0), neutral=None),
+    "DictionaryDeblock-no-curve": Case(partial(_deblock, curve=1.0), setting=("weight", 3.0)),
 }

@@ -1,4 +1,4 @@
-"""Gradient-domain editing."""
+"""Gradient-domain editing and colorization."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import torch
 
 import torchrestore as tr
 from torchrestore.cli.scenes import SIDE, Scene, square
-from torchrestore.color import to_linear, to_srgb
+from torchrestore.color import luma, to_linear, to_srgb
 
 
 def scenes() -> Iterator[Scene]:
@@ -25,3 +25,9 @@ def scenes() -> Iterator[Scene]:
 
     flat = square("cat")
     yield Scene("GradientBoost", flat, lambda: tr.GradientBoost()(flat))
+
+    colour = square("astronaut")
+    gray = luma(colour)
+    dots = torch.rand(1, SIDE, SIDE, generator=torch.Generator().manual_seed(0)) < 0.01
+    marked = torch.where(dots, colour, gray)
+    yield Scene("Colorize", marked, lambda: tr.Colorize()(gray, marked, dots), colour)

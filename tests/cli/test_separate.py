@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchrestore as tr
+from tests.cli.helpers import holds, run
 from tests.helpers import photo
-from torchrestore.cli import main
 from torchrestore.io import read_image, write_image
 from torchrestore.tasks.dehaze.synthetic import day_haze
 
@@ -21,22 +21,9 @@ def y(tmp_path, monkeypatch):
     return read_image("in.png")
 
 
-def run(line):
-    return main([*line.split(), "-o", "out.png", "--quiet"])
-
-
-def holds(path, expected):
-    return (read_image(path) - expected.clamp(0, 1)).abs().max() < 0.004
-
-
 @pytest.mark.parametrize(
     ("line", "layer"),
     [
-        ("dehaze --strength 0.5 --prior ellipsoid", tr.Dehaze(0.5, prior="ellipsoid")),
-        ("dehaze --night --tile 32", tr.NightDehaze()),
-        ("dehaze --underwater", tr.UnderwaterDehaze()),
-        ("dehaze --underwater --no-balance --max-depth 3", tr.UnderwaterDehaze(3, balance=False)),
-        ("dehaze --nir grey.png", lambda y: tr.NIRDehaze()(y, read_image("grey.png"))),
         ("reflection", tr.SeparateReflection()),
         ("reflection --method suppress --weight 0.004", tr.SuppressReflection(0.004)),
         (
@@ -44,6 +31,8 @@ def holds(path, expected):
             lambda y: tr.SeparateReflection()(y, mask=-read_image("grey.png")),
         ),
         ("intrinsic --linear", tr.IntrinsicImage()),
+        ("reflection --method li", tr.SeparateReflection(method="source")),
+        ("intrinsic --linear --method source", tr.IntrinsicImage(method="source")),
     ],
 )
 def test_commands_write_what_the_layers_return(y, line, layer):
@@ -51,15 +40,9 @@ def test_commands_write_what_the_layers_return(y, line, layer):
     assert holds("out.png", layer(y))
 
 
-def test_maps(y):
-    assert run("dehaze --night --maps in.png") == 0
-    result = tr.NightDehaze().estimate(y)
-    assert holds("out.glow.png", result.glow)
-    assert holds("out.transmission.png", result.transmission)
-
-
-def test_views(y):
-    assert run("reflection-views --layers in.png moved.png") == 0
+@pytest.mark.parametrize("flag", ["--maps", "--layers"])
+def test_views(y, flag):
+    assert run(f"reflection-views {flag} in.png moved.png") == 0
     result = tr.MultiViewReflection().estimate(torch.stack([y, read_image("moved.png")]))
     assert holds("out.png", result.image)
     assert holds("out.reflection.png", result.reflection)
@@ -75,9 +58,6 @@ def test_intrinsic_writes_the_shading_too(y, name):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("dehaze --underwater grey.png", "colour"),
-        ("dehaze --nir small.png in.png", "same size"),
-        ("dehaze --max-depth 2 in.png", "does not apply"),
         ("reflection --keep small.png in.png", "same size"),
         ("reflection-views in.png", "at least 2"),
         ("reflection-views in.png small.png", "same size"),

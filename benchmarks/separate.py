@@ -30,7 +30,7 @@ def reflection():
         ("`SuppressReflection`", tr.SuppressReflection(), 2.0, "≥ 0.90, ≤ 0.40"),
         ("The thesis's weight and schedule", tr.SuppressReflection(**THESIS), 2.0, ""),
         ("`SeparateReflection`", tr.SeparateReflection(), 5.0, "≥ 0.93, ≤ 0.50"),
-        ('`method="li"`', tr.SeparateReflection(method="li"), 5.0, ""),
+        ('`method="source"`', tr.SeparateReflection(method="source"), 5.0, ""),
     ):
         scores = [kept_and_leaked(layer(a + b), a, b) for a, b in _mixtures(sigma)]
         kept, leaked = map(mean, zip(*scores, strict=True))
@@ -52,7 +52,7 @@ def reflection_real():
     yield Row("`SuppressReflection`", score(tr.SuppressReflection()), beside)
     yield Row("The thesis's weight and schedule", score(tr.SuppressReflection(**THESIS)))
     yield Row("`SeparateReflection`", score(tr.SeparateReflection()), beside)
-    yield Row('`method="li"`', score(tr.SeparateReflection(method="li")))
+    yield Row('`method="source"`', score(tr.SeparateReflection(method="source")))
 
 
 @benchmark("Reflections in five views")
@@ -87,7 +87,7 @@ def intrinsic():
     for method, beside, target in (
         ("chromaticity", "", "geometric at most 0.019"),
         ("retinex", "thesis 0.0217", ""),
-        ("li", "thesis 0.0149", ""),
+        ("source", "thesis 0.0149", ""),
     ):
         layer, errors = tr.IntrinsicImage(method=method), []
         for y, *truths, mask in objects:

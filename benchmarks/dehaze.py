@@ -32,7 +32,7 @@ def haze():
 @benchmark("Haze with near-infrared")
 def haze_nir():
     """Four hazy pairs of visible and near-infrared photographs, some from Dümbgen et al. 2018. Mean
-    Xydeas-Petrović fusion score against both pictures. `selective` was added after seeing these
+    Xydeas-Petrović fusion score against both pictures. The default was added after seeing these
     pairs' scores; the thesis's figure is for ten other pairs."""
     files = tr.io.find_images(data("rgb_nir"))
     rgb, nir = ([tr.io.read_image(f) for f in files if f.stem.endswith(k)] for k in ("rgb", "nir"))
@@ -43,7 +43,7 @@ def haze_nir():
 
     single = score(lambda visible, _: tr.Dehaze()(visible))
     yield Row("`NIRDehaze`", score(tr.NIRDehaze()), f"`Dehaze` {single}", "above `Dehaze`")
-    yield Row("`selective=False`", score(tr.NIRDehaze(selective=False)), "thesis 0.54")
+    yield Row('`method="source"`', score(tr.NIRDehaze(method="source")), "thesis 0.54")
 
 
 @benchmark("Haze at night")
@@ -59,7 +59,7 @@ def haze_night():
 
     beside = f"`Dehaze` {score(tr.Dehaze())}, input {score(torch.clone)}"
     yield Row("`NightDehaze`", score(tr.NightDehaze()), beside, "above `Dehaze`")
-    yield Row('`method="li", brighten=0`', score(tr.NightDehaze(method="li", brighten=0)))
+    yield Row('`method="source", brighten=0`', score(tr.NightDehaze(method="source", brighten=0)))
 
 
 def _stretch(y):
@@ -77,11 +77,11 @@ def underwater():
     def score(layer):
         return f"{mean_psnr(map(layer, raw), reference):.2f} dB"
 
-    default, alone = tr.UnderwaterDehaze(), tr.UnderwaterDehaze(balance=False)
+    default, alone = tr.UnderwaterDehaze(), tr.UnderwaterDehaze(method="source")
     yield Row(
         "`UnderwaterDehaze`", score(default), f"stretch {score(_stretch)}", "above the stretch"
     )
-    yield Row("The thesis's method, `balance=False`", score(alone), f"input {score(torch.clone)}")
+    yield Row('`method="source"`', score(alone), f"input {score(torch.clone)}")
 
 
 @benchmark("Dehazing speed", timed=True)

@@ -1,4 +1,4 @@
-"""Denoising, smoothing and deconvolution."""
+"""A known blur, and an unknown one."""
 
 from collections.abc import Iterator
 
@@ -10,16 +10,11 @@ from torchrestore.operators import Blur, shake_kernel
 
 
 def scenes() -> Iterator[Scene]:
-    clean = square("astronaut")
-    noisy = with_noise(clean, 0.1)
-    yield Scene("TVDenoise", noisy, lambda: tr.TVDenoise()(noisy), clean)
-    yield Scene("STVDenoise", noisy, lambda: tr.STVDenoise()(noisy), clean)
-    yield Scene("TGVDenoise", noisy, lambda: tr.TGVDenoise()(noisy), clean)
-
     kernel = shake_kernel(17, torch.Generator().manual_seed(3))
     blur, scene = Blur(kernel), square("motorcycle", SIDE + 16)
     blurry = with_noise(blur(scene), 0.01)
     yield Scene("Deconvolve", blurry, lambda: tr.Deconvolve()(blurry, kernel), blur.frame(scene))
 
-    coffee = square("coffee")
-    yield Scene("L0Smooth", coffee, lambda: tr.L0Smooth()(coffee))
+    sharp = square("astronaut", SIDE + 16)
+    shaky = with_noise(blur(sharp), 0.005)
+    yield Scene("BlindDeconvolve", shaky, lambda: tr.BlindDeconvolve(21)(shaky), blur.frame(sharp))

@@ -1,0 +1,93 @@
+"""Imports point one way, between folders and inside them, and families have one name each."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import pytest
+
+import torchrestore
+
+PACKAGE = Path(torchrestore.__file__).parent
+LEVELS = [
+    {"_kernels"},
+    {"checks", "configured", "layer", "reductions", "weights", "tiling", "units"},
+    {"color", "devices", "filters", "masks", "settings"},
+    {"io", "samples"},
+    {"operators"},
+    {"clustering", "noise", "metrics"},
+    {"priors", "fidelity", "laplacian"},
+    {"solvers"},
+    {"learned"},
+    {"tasks"},
+    {"train"},
+    {"cli", "__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LEVELS) for name in names}
+FAMILIES = {path.parent.name for path in PACKAGE.glob("tasks/*/__init__.py")} | {"learned"}
+# What each folder holds beside its families: the core's parts, and the commands that serve all.
+BESIDE = {
+    "torchrestore/cli/commands": {"demo", "evaluate", "models"},
+    "torchrestore/cli/scenes": set(),
+    "tests/cli": {"batches", "evaluate", "flags", "helpers"},
+    "tests/contract/cases": {"solvers"},
+    "tests/tasks": set(),
+    "benchmarks": {"harness", "laplacian", "large_files"},
+}
+NOT_YET_RENAMED = {
+    "benchmarks/core",
+    "tests/tasks/core_tasks",
+    "tests/tasks/nonlocal_and_guided",
+    "tests/tasks/deconvolve",
+    "tests/tasks/units",
+    "tests/tasks/variational_denoise",
+}
+
+
+def import_graph(package):
+    """Each module with those of the package that it imports, in functions and for types too."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                members = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {each if each in paths else node.module for each in members}
+    return {name: imported & set(paths) for name, imported in graph.items()}
+
+
+def rank(module):
+    parts = module.split(".")
+    return RANK[parts[1] if parts[1:] else "cli"]  # only the commands may use the top level
+
+
+def test_imports_point_one_way():
+    graph = import_graph(PACKAGE)
+    assert not [(a, b) for a, imported in graph.items() for b in imported if rank(b) > rank(a)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(import_graph(PACKAGE)).prepare()
+
+
+def test_a_circle_inside_a_folder_is_seen_even_through_a_function(tmp_path):
+    folder = tmp_path / "package" / "cli"
+    folder.mkdir(parents=True)
+    (folder / "command.py").write_text("def run():\n    from package.cli.batch import go\n")
+    (folder / "batch.py").write_text("from package.cli import command\n")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph(folder.parent)).prepare()
+
+
+@pytest.mark.parametrize("folder", BESIDE)
+def test_files_are_named_for_their_family(folder):
+    names = {path.stem.removeprefix("test_") for path in (PACKAGE.parent / folder).glob("[!_]*.py")}
+    strays = {name for name in names - BESIDE[folder] if name.split("_")[0] not in FAMILIES}
+    assert {f"{folder}/{name}" for name in strays} <= NOT_YET_RENAMED
