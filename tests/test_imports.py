@@ -25,22 +25,14 @@ LEVELS = [
 ]
 RANK = {name: rank for rank, names in enumerate(LEVELS) for name in names}
 FAMILIES = {path.parent.name for path in PACKAGE.glob("tasks/*/__init__.py")} | {"learned"}
-# What each folder holds beside its families: the core's parts, and the commands that serve all.
-BESIDE = {
-    "torchrestore/cli/commands": {"demo", "evaluate", "models"},
-    "torchrestore/cli/scenes": set(),
-    "tests/cli": {"batches", "evaluate", "flags", "helpers"},
-    "tests/contract/cases": {"solvers"},
-    "tests/tasks": set(),
-    "benchmarks": {"harness", "laplacian", "large_files"},
-}
-NOT_YET_RENAMED = {
-    "benchmarks/core",
-    "tests/tasks/core_tasks",
-    "tests/tasks/nonlocal_and_guided",
-    "tests/tasks/deconvolve",
-    "tests/tasks/units",
-    "tests/tasks/variational_denoise",
+# Where each family has its file. Meshes are no images, and the models' commands serve all families.
+PLACES = {
+    "torchrestore/cli/commands/{}.py": {"mesh", "learned"},
+    "torchrestore/cli/scenes/{}.py": {"mesh"},
+    "tests/contract/cases/{}.py": {"mesh"},
+    "tests/tasks/test_{}*.py": {"learned"},
+    "benchmarks/{}*.py": {"mesh"},
+    "docs/{}.md": set(),
 }
 
 
@@ -86,8 +78,13 @@ def test_a_circle_inside_a_folder_is_seen_even_through_a_function(tmp_path):
         graphlib.TopologicalSorter(import_graph(folder.parent)).prepare()
 
 
-@pytest.mark.parametrize("folder", BESIDE)
-def test_files_are_named_for_their_family(folder):
-    names = {path.stem.removeprefix("test_") for path in (PACKAGE.parent / folder).glob("[!_]*.py")}
-    strays = {name for name in names - BESIDE[folder] if name.split("_")[0] not in FAMILIES}
-    assert {f"{folder}/{name}" for name in strays} <= NOT_YET_RENAMED
+@pytest.mark.parametrize("place", PLACES)
+def test_every_family_has_its_file(place):
+    missing = {name for name in FAMILIES if not any(PACKAGE.parent.glob(place.format(name)))}
+    assert missing == PLACES[place]
+
+
+def test_no_file_is_named_for_a_batch():
+    folders = ("torchrestore/cli", "tests/cli", "tests/contract", "tests/tasks", "benchmarks")
+    paths = [path for folder in folders for path in (PACKAGE.parent / folder).rglob("*.py")]
+    assert [path for path in paths if {"and", "core"} & set(path.stem.split("_"))] == []
