@@ -2,7 +2,9 @@
 
 import functools
 
+import numpy as np
 import torch
+from PIL import Image, ImageDraw
 from torch.nn import functional as F
 
 from torchrestore import samples
@@ -26,6 +28,17 @@ def photo(height=64, width=64, name="astronaut", channels=3):
     """A bundled photograph resized to ``(1, channels, height, width)``."""
     image = F.interpolate(_photograph(name)[None], (height, width), mode="area")
     return image.mean(1, keepdim=True) if channels == 1 else image.expand(-1, 3, -1, -1).clone()
+
+
+def drawing(side=64):
+    """Lines, a filled box and antialiased text on white, ``(1, side, side)``."""
+    page = Image.new("L", (side, side), 255)
+    pen = ImageDraw.Draw(page)
+    pen.line((0, 0, side, side), 0)
+    pen.rectangle((side // 6, side // 2, side // 2, side - 9), fill=180, outline=0)
+    for top in range(0, side // 2 - 10, 13):
+        pen.text((2, top), "Sphinx of black quartz, judge my vow. " * 3, 0)
+    return torch.from_numpy(np.array(page))[None] / 255
 
 
 def noisy(image, sigma, seed=0):

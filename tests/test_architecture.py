@@ -12,7 +12,7 @@ import torchrestore
 PACKAGE = Path(torchrestore.__file__).parent
 LEVELS = [
     {"_kernels"},
-    {"checks", "configured", "layer", "reductions", "weights", "tiling"},
+    {"checks", "configured", "layer", "reductions", "weights", "tiling", "units"},
     {"io", "samples"},
     {"operators"},
     {"clustering", "filters", "noise", "metrics"},

@@ -22,6 +22,7 @@ from .tasks.dehaze.day import Dehaze as Dehaze
 from .tasks.dehaze.night import NightDehaze as NightDehaze
 from .tasks.dehaze.nir import NIRDehaze as NIRDehaze
 from .tasks.dehaze.underwater import UnderwaterDehaze as UnderwaterDehaze
+from .tasks.denoise.automatic import Denoise as Denoise
 from .tasks.denoise.cauchy import CauchyDenoise as CauchyDenoise
 from .tasks.denoise.guided import GuidedDenoise as GuidedDenoise
 from .tasks.denoise.reflectance import SpectralReflectance as SpectralReflectance

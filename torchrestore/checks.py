@@ -1,6 +1,7 @@
 """Argument checks, with errors that say what to pass instead."""
 
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -41,6 +42,27 @@ def check_image(image: Any, name: str = "image", *, dims: int = 4) -> None:
         )
     if 0 in image.shape:
         raise ValueError(f"{name} is empty: its shape is {tuple(image.shape)}")
+    if image.shape[-1] in (1, 3, 4) and min(image.shape[-3], image.shape[-2]) > 4:
+        warnings.warn(
+            f"{name} of shape {tuple(image.shape)} looks like (H, W, C), but is read channels "
+            f"first, as (C, H, W); pass {name}.movedim(-1, -3)",
+            stacklevel=3,
+        )
+
+
+def check_white_is_one(image: Tensor, method: str) -> None:
+    """Warn if a method to which black and white mean something gets an image in other units."""
+    if not can_read_values():
+        return
+    sample = image.detach()[..., :: image.shape[-2] // 64 + 1, :: image.shape[-1] // 64 + 1]
+    outside = ((sample < -0.25) | (sample > 1.5)).flatten(1).float().mean(1)
+    if bool((outside > 0.05).any()):
+        low, high = sample.nan_to_num(0.0).aminmax()
+        warnings.warn(
+            f"{method} takes 0 for black and 1 for white, but this image runs from {low:.3g} to "
+            f"{high:.3g}; scale it to [0, 1]",
+            stacklevel=3,
+        )
 
 
 def check_channels(image: Tensor, allowed: Collection[int], name: str = "image") -> None:

@@ -6,10 +6,10 @@ from torch import Tensor
 from torchrestore.checks import check_number
 from torchrestore.configured import Configured
 from torchrestore.layer import batched
-from torchrestore.reductions import image_sum
+from torchrestore.reductions import TINY, image_sum, safe_sqrt
 from torchrestore.weights import Weight, WeightLike
 
-__all__ = ["L1", "Cauchy", "Fidelity", "Gaussian"]
+__all__ = ["L1", "Cauchy", "Fidelity", "Gaussian", "Poisson"]
 
 
 class Fidelity(Configured):
@@ -38,9 +38,25 @@ class Fidelity(Configured):
         """f'(r)."""
         raise NotImplementedError
 
+    def energy_at(self, r: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+        """What solvers call. A fidelity that depends on the measurement ``y`` overrides it."""
+        return self.energy(r, weight)
+
+    def prox_at(self, r: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+        """The same for :meth:`prox`."""
+        return self.prox(r, weight)
+
+    def curvature(self, y: Tensor) -> Tensor | None:
+        """The typical f'' for each image, which scales automatic settings; ``None`` at a kink."""
+        return y.new_ones(1, 1, 1, 1) if self.smooth else None
+
+    def noise_level(self, y: Tensor) -> Tensor | None:
+        """The noise's standard deviation, shape ``(B,)``, if the fidelity's own settings fix it."""
+        return None
+
     @batched("prediction", "y")
     def forward(self, prediction: Tensor, y: Tensor, *, weight: WeightLike = None) -> Tensor:
-        return self.energy(prediction - y, self.weight(y, weight))
+        return self.energy_at(prediction - y, self.weight(y, weight), y)
 
 
 class Gaussian(Fidelity):
@@ -70,6 +86,47 @@ class L1(Fidelity):
 
     def prox(self, r: Tensor, weight: Tensor) -> Tensor:
         return r - torch.clamp(r, -weight, weight)
+
+
+class Poisson(Fidelity):
+    """``Σ weight · (u - y + y log(y / u))`` for ``u = A x ≥ 0``: the likelihood of photon counts.
+
+    ``y`` is the counts, or any multiple of them; values below 0 count as 0. Near ``y`` this is
+    :class:`Gaussian` over ``y``, so it trusts dark pixels more, and a TV weight beside it does not
+    depend on the units. It needs ``ADMM`` or ``HQS``.
+
+    Args:
+        photons: The count that a value of 1 stands for. Automatic weights then follow from it.
+            Give it below about 5 photons a pixel, where noise cannot be told from a drawing.
+
+    >>> Poisson()(torch.full((1, 1, 1, 1), 2.0), torch.zeros(1, 1, 1, 1))
+    tensor([2.])
+    """
+
+    smooth = False  # its curvature has no bound
+
+    def __init__(self, photons: float | None = None, weight: WeightLike = None) -> None:
+        super().__init__(weight)
+        self.photons = None if photons is None else check_number(photons, "photons", above=0)
+
+    def energy_at(self, r: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+        rate, counts = r + y, y.clamp(min=0)
+        # A negative rate is impossible. A finite price for it keeps this usable as a loss.
+        ratio = counts.clamp(min=TINY).log() - rate.clamp(min=TINY).log()
+        return image_sum(weight * (rate.abs() - counts + counts * ratio))
+
+    def prox_at(self, r: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+        half = (r + y - weight) / 2
+        return half + safe_sqrt(half.square() + weight * y.clamp(min=0)) - y
+
+    def curvature(self, y: Tensor) -> Tensor:
+        mean = y.clamp(min=0).mean((1, 2, 3), keepdim=True)
+        return 1 / torch.where(mean > 0, mean, 1.0)
+
+    def noise_level(self, y: Tensor) -> Tensor | None:
+        return (
+            None if self.photons is None else (self.photons * self.curvature(y)).rsqrt().flatten()
+        )
 
 
 class Cauchy(Fidelity):

@@ -5,41 +5,78 @@ import math
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_min_size, check_same_size
+from torchrestore.checks import check_min_size, check_number, check_same_size, check_white_is_one
 from torchrestore.layer import batched
 from torchrestore.reductions import image_sum, safe_divide, safe_sqrt
 
+DataRange = float | tuple[float, float] | None
 
-def _check_pair(image: Tensor, truth: Tensor) -> None:
+_WINDOW = 11
+
+
+def _in_unit_range(image: Tensor, truth: Tensor, data_range: DataRange) -> tuple[Tensor, Tensor]:
+    """Clamp ``image`` to the range, or as far as ``truth`` goes, and divide both by its width."""
     if image.shape != truth.shape:
         raise ValueError(
             f"image and truth differ in shape: {tuple(image.shape)} and {tuple(truth.shape)}"
         )
+    if data_range is None:
+        check_white_is_one(truth, "a score with no data_range")
+    pair = (
+        data_range
+        if isinstance(data_range, tuple | list)
+        else (0, 1 if data_range is None else data_range)
+    )
+    low = check_number(pair[0], "data_range")
+    high = check_number(pair[1], "data_range", above=low)
+    floor = truth.detach().amin((1, 2, 3), keepdim=True).clamp(max=low)
+    ceiling = truth.detach().amax((1, 2, 3), keepdim=True).clamp(min=high)
+    return image.clamp(floor, ceiling) / (high - low), truth / (high - low)
 
 
 @batched("image", "truth")
-def psnr(image: Tensor, truth: Tensor) -> Tensor:
-    """The peak signal-to-noise ratio in dB, with ``image`` clamped to [0, 1].
+def psnr(image: Tensor, truth: Tensor, data_range: DataRange = None) -> Tensor:
+    """The peak signal-to-noise ratio in dB.
 
-    >>> psnr(torch.full((1, 4, 4), 0.1), torch.zeros(1, 4, 4))
+    Args:
+        data_range: The value of white, or black and white as a pair; by default 0 and 1. ``image``
+            is clamped to that range, widened to hold ``truth``.
+
+    >>> psnr(torch.full((1, 4, 4), 25.5), torch.zeros(1, 4, 4), data_range=255)
     tensor(20.)
     """
-    _check_pair(image, truth)
-    return -10 * torch.log10((image.clamp(0, 1) - truth).square().mean((1, 2, 3)))
+    image, truth = _in_unit_range(image, truth, data_range)
+    return -10 * torch.log10((image - truth).square().mean((1, 2, 3)))
 
 
 @batched("image", "truth")
-def ssim(image: Tensor, truth: Tensor) -> Tensor:
-    """The structural similarity (Wang et al. 2004), with ``image`` clamped to [0, 1]."""
-    from torchmetrics.functional.image import structural_similarity_index_measure
+def ssim(image: Tensor, truth: Tensor, data_range: DataRange = None) -> Tensor:
+    """The structural similarity (Wang et al. 2004), with :func:`psnr`'s ``data_range``."""
+    image, truth = _in_unit_range(image, truth, data_range)
+    check_min_size(image, _WINDOW, "SSIM")
+    return structural_similarity(image, truth)
 
-    _check_pair(image, truth)
-    check_min_size(image, 11, "SSIM")
-    _, scores = structural_similarity_index_measure(
-        image.clamp(0, 1), truth, data_range=1.0, return_full_image=True
-    )
-    # Published figures count only the windows that lie wholly inside the image.
-    return scores[..., 5:-5, 5:-5].mean((1, 2, 3))
+
+def structural_similarity(image: Tensor, truth: Tensor) -> Tensor:
+    """:func:`ssim` of batches with a range of 1, unclamped, over the windows that lie inside."""
+    centre = truth.detach().mean((2, 3), keepdim=True)  # spares the variances their cancellation
+    a, b = image - centre, truth - centre
+    mean_a, mean_b, squares, product = map(_window_mean, (a, b, a * a + b * b, a * b))
+    variances, covariance = squares - mean_a**2 - mean_b**2, product - mean_a * mean_b
+    mean_a, mean_b = mean_a + centre, mean_b + centre
+    brightness = (2 * mean_a * mean_b + 0.01**2) / (mean_a**2 + mean_b**2 + 0.01**2)
+    return (brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean((1, 2, 3))
+
+
+def _window_mean(x: Tensor) -> Tensor:
+    """Sums of shifts, since a GPU's convolutions may round to TF32, too coarse for variances."""
+    taps = [math.exp(-((i - _WINDOW // 2) ** 2) / (2 * 1.5**2)) for i in range(_WINDOW)]
+    for dim in (2, 3):
+        shifts = [x.narrow(dim, i, x.shape[dim] - _WINDOW + 1) for i in range(_WINDOW)]
+        x = torch.zeros_like(shifts[0])
+        for tap, shift in zip(taps, shifts, strict=True):
+            x = x.add(shift, alpha=tap / sum(taps))
+    return x
 
 
 @batched("image", "first", "second")

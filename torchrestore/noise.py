@@ -1,79 +1,272 @@
-"""Blind estimation of the noise level."""
+"""Blind estimation of a picture's noise and of the range of its values."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from torchrestore.layer import batched
+from torchrestore.layer import batched, full_precision
+from torchrestore.operators.base import fill_unknown
 from torchrestore.operators.spectral import dct_matrix
-from torchrestore.reductions import safe_sqrt
+from torchrestore.reductions import safe_divide, safe_sqrt
+from torchrestore.units import LevelsLike, Units
+from torchrestore.weights import WeightLike, as_weight
 
 MIN_BLUR_NOISE = 0.002
-"""Compression hides a photograph's noise, but not the errors that deconvolution amplifies."""
+"""Of the span. Compression hides noise, but not the errors that deblurring amplifies."""
 
-_MAX_BLOCKS = 16384  # per channel: more would cost time and add no accuracy
+_SIDE = 16
+_MAX_BLOCKS = 1500  # more would cost time and add no accuracy
+_TONES = 5  # groups of blocks, from dark to bright, that are read apart
+_FLATTEST = 6  # one block in this many is read
+_FLOOR, _ROUNDING = 1e-8, 1e-5  # powers far below, and somewhat above, that of rounding to 8 bits
+_BANDS = (0.0, 0.1, 0.19, 0.34)  # where each band starts, in cycles per pixel
+_SMEAR_GAIN = 1.5  # smeared noise goes on rising below the band that it is read in
+
+# The log-odds that power is noise and not texture, for the finest band and for the excess of the
+# coarser ones. Fitted to camera noise, white noise and none, on the training photographs.
+_ODDS = (
+    (-0.16, -1.33),  # the fall in power from the first band to the second,
+    (0.46, 0.03),  # from there to the third,
+    (0.19, 3.37),  # and to the finest: noise levels off at coarse scales, and texture does not
+    (0.28, -5.07),  # the usual block over the flattest, in the third band
+    (-2.50, 0.46),  # and in the finest: noise is everywhere alike
+    (-0.84, -1.32),  # the usual tone over the quietest
+    (-0.25, -0.57),  # the power in the second band
+    (-0.26, -4.82),  # a constant
+)
+
+
+class NoiseProfile(NamedTuple):
+    """What :func:`profile_noise` finds. Levels have shape ``(B,)``, and the picture's units."""
+
+    extent: Units
+    """The range of the picture's values, outliers and painted parts aside."""
+    deviation: Tensor
+    """The noise's standard deviation."""
+    fine: Tensor
+    """The white noise that matches it at the finest scale, where blur leaves no detail."""
+    visible: Tensor
+    """The white noise that matches it at the scale of a few pixels: the level to denoise at."""
+    luma_share: Tensor
+    """The share of its power that the channels have in common: 1 / C if they are independent."""
+
+    @property
+    def units(self) -> Units:
+        """The range that the picture would have without its noise, but five deviations at least."""
+        (black, span), sigma = self.extent, self.deviation.reshape(-1, 1, 1, 1)
+        narrower = torch.maximum(span - 4 * sigma, torch.minimum(span, 5 * sigma))
+        return Units(black + (span - narrower) / 2, narrower)
+
+    @property
+    def under_blur(self) -> Tensor:
+        """The level to deconvolve at."""
+        return torch.maximum(self.fine, MIN_BLUR_NOISE * self.units.span.flatten())
 
 
 @batched("y")
-def estimate_noise(y: Tensor) -> Tensor:
-    """The standard deviation of white Gaussian noise in each image, shape ``(B,)``.
+def estimate_noise(y: Tensor, mask: WeightLike = None) -> Tensor:
+    """The standard deviation of the noise in each image, shape ``(B,)``.
 
-    The 8×8 blocks with the least low-frequency energy are taken as flat, and the noise is read from
-    their high frequencies (Ponomarenko et al. 2007). The two bands are independent under white
-    noise, so the choice does not bias the reading. It is a constant in the backward pass.
+    The noise may be smeared over a few pixels, and may depend on brightness; its typical level is
+    then returned. Constant and clipped regions are ignored, and so are pixels where ``mask`` is 0.
+    A clean drawing reads 0. :func:`profile_noise` has the method.
 
     >>> noisy = 0.5 + 0.1 * torch.randn(3, 128, 128, generator=torch.Generator().manual_seed(0))
     >>> round(estimate_noise(noisy).item(), 2)
     0.1
     """
-    batch, _, height, width = y.shape
-    rows, columns = min(height, 8), min(width, 8)
-    if rows * columns == 1:
-        return y.flatten(1).sum(1) * 0
-    stride = max(1, math.ceil(math.sqrt(height * width / (rows * columns * _MAX_BLOCKS))))
-    blocks = y.unfold(2, rows, rows * stride).unfold(3, columns, columns * stride)
-    blocks = blocks.reshape(batch, -1, rows * columns)
-    basis = torch.kron(dct_matrix(rows, y), dct_matrix(columns, y))
-    power = ((blocks - blocks[..., :1]) @ basis.T).square()
-
-    first_high = min(5, (rows + columns) // 2)
-    order = [i + j for i in range(rows) for j in range(columns)]
-    low = y.new_tensor([float(0 < n < first_high) for n in order])
-    high = y.new_tensor([float(n >= first_high) for n in order])
-    freedom = sum(n >= first_high for n in order)
-
-    count = blocks.shape[1]
-    keep = max(count // 12, min(count // 2 + 1, 48))
-    texture = _demote_noiseless(power.detach() @ low, blocks.detach())
-    flattest = texture.topk(keep, dim=1, largest=False).indices
-    variance = (power @ high).gather(1, flattest).sort(1).values[:, keep // 2] / freedom
-    # The median of a chi-squared variable lies below its mean (Wilson and Hilferty 1931).
-    return safe_sqrt(variance / (1 - 2 / (9 * freedom)) ** 3)
+    return profile_noise(y, mask).deviation
 
 
 @batched("y")
 def visible_noise(y: Tensor) -> Tensor:
-    """The level to denoise at: :func:`estimate_noise`, raised where a camera smeared the noise.
+    """The level to denoise at: see :attr:`NoiseProfile.visible`."""
+    return profile_noise(y).visible
 
-    Demosaicing and compression move noise to coarser scales. Read at half and at a quarter of the
-    size, such noise rises and then levels off. Texture keeps rising, and white noise stays level.
+
+def profile_noise(y: Tensor, mask: WeightLike = None) -> NoiseProfile:
+    """Read the noise's spectrum from the flattest blocks of a batch (Ponomarenko et al. 2007).
+
+    Blocks are chosen by half of their DCT coefficients and read from the other half, so the choice
+    does not bias the reading. It is a constant in the backward pass.
     """
-    fine = estimate_noise(y)
-    if min(y.shape[2:]) < 256:  # too few flat blocks would be left
-        return fine
-    half = F.avg_pool2d(y, 2)
-    middle, coarse = 2 * estimate_noise(half), 4 * estimate_noise(F.avg_pool2d(half, 2))
-    rises = ((middle / fine.clamp(min=1e-6) - 1.2) / 0.3).clamp(0, 1)
-    levels_off = ((1.7 - coarse / middle.clamp(min=1e-6)) / 0.3).clamp(0, 1)
-    return torch.lerp(fine, middle, rises * levels_off)
+    with full_precision(y):
+        return _profile(y.to(torch.promote_types(y.dtype, torch.float32)), mask)
 
 
-def _demote_noiseless(texture: Tensor, blocks: Tensor) -> Tensor:
-    """Rank clipped blocks and painted borders last: they look flat because their noise is gone."""
-    lowest, highest = blocks.amin(-1), blocks.amax(-1)
-    constant = lowest == highest
-    drawing = constant.to(texture.dtype).mean(1, keepdim=True) > 0.5
-    demoted = (constant | (lowest == 0) | (highest == 1)) & ~drawing
-    return texture + demoted * texture.amax(1, keepdim=True)
+def units_of(
+    y: Tensor, levels: LevelsLike, noise: NoiseProfile | None, mask: WeightLike = None
+) -> Units:
+    """``levels`` if given; else the picture's own range, if settings come from its ``noise``."""
+    if levels is None and noise is not None:
+        return noise.units
+    return Units.usual(_hide(y, mask)[0] if levels is None else y, levels)
+
+
+def _hide(y: Tensor, mask: WeightLike) -> tuple[Tensor, Tensor | None]:
+    """``y`` with the pixels under ``mask`` 0 filled in, and a map that is 1 at the others."""
+    if not isinstance(mask, Tensor) or mask.ndim < 2:
+        return y, None
+    known = (as_weight(mask, y, "mask") > 0).to(y).expand_as(y)
+    return fill_unknown(y, known), known
+
+
+def _profile(y: Tensor, mask: WeightLike) -> NoiseProfile:
+    y, known = _hide(y, mask)
+    known = None if known is None else _blocks(known).mean((3, 4))
+    blocks = _blocks(y)
+    lowest, highest = blocks.amin((3, 4)), blocks.amax((3, 4))
+    photographic, unclipped = _usable(blocks.detach(), lowest.detach(), highest.detach())
+    if known is not None:
+        photographic, unclipped = photographic & (known > 0.25), unclipped & (known == 1)
+    black, span = _range(lowest, highest, photographic)
+    enough = min(8, blocks.shape[2] // 4)
+    live = _or_else(photographic & unclipped, photographic, enough)
+
+    power, widths = _band_power((blocks - blocks[..., :1, :1]) / span[:, None, None, None, None])
+    channels, mean = power[:, :-1], power[:, -1]
+    # Filled pixels carry no noise, and lower a block's power by their share.
+    votes = (live.to(y) if known is None else live * known).sum(1).clamp(min=0.25)
+    power = (channels * live[..., None, None]).sum(1) / votes[..., None, None]
+    in_common = safe_divide(mean[..., 1:] @ widths[1:], channels.mean(1)[..., 1:] @ widths[1:])
+    readings = torch.cat([power, in_common[..., None]], -1)
+    readings = _by_tone(readings, blocks.detach(), live.any(1))
+    flattest = _flattest(readings)
+    if min(blocks.shape[3:]) == _SIDE:
+        typical = _typical(flattest)
+        noise = _without_texture(typical[:, :-1], flattest, readings)
+    else:  # small blocks have too few coarse coefficients to tell noise from texture
+        typical = flattest[:, 0]
+        noise = typical[:, -2:-1].expand(-1, len(_BANDS))
+    visible = torch.lerp(noise[:, -1], noise[:, 1], _SMEAR_GAIN**2)
+    variances = torch.stack([noise @ widths, typical[:, -2], visible])
+    deviation, fine, visible = span * safe_sqrt(variances * (live.any(1).sum(1) > enough))
+    extent = Units(black.reshape(-1, 1, 1, 1), span.reshape(-1, 1, 1, 1))
+    return NoiseProfile(extent, deviation, fine, visible, typical[:, -1])
+
+
+def _blocks(y: Tensor) -> Tensor:
+    """Overlapping blocks from all over the picture, ``(B, C, N, rows, columns)``."""
+    height, width = y.shape[2:]
+    side = _SIDE if min(height, width) >= 4 * _SIDE else _SIDE // 2
+    rows, columns = min(height, side), min(width, side)
+    stride = max(side // 2, math.ceil(math.sqrt(height * width / _MAX_BLOCKS)))
+    return y.unfold(2, rows, stride).unfold(3, columns, stride).flatten(2, 3)
+
+
+def _usable(blocks: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
+    """Which blocks are neither constant nor partly painted or drawn, and which are not clipped."""
+    bottom, top = lowest.amin((1, 2), keepdim=True), highest.amax((1, 2), keepdim=True)
+    repeats = [
+        (blocks.diff(dim=axis) == 0).to(blocks).mean(axis)
+        for axis in (3, 4)
+        if blocks.shape[axis] >= 8
+    ]
+    photographic = highest > lowest
+    if repeats:
+        # Rounding repeats values too, but only in blocks that are faint, and there in every line.
+        lines = torch.cat(repeats, -1)
+        bold, constant_line = highest - lowest > (top - bottom) / 16, lines.amax(-1) == 1
+        painted = constant_line & (bold | (lines.amin(-1) < 0.2))
+        photographic = photographic & ~painted & ~(bold & (lines.mean(-1) > 0.42))
+    at_limit = (blocks == bottom[..., None, None]) | (blocks == top[..., None, None])
+    return photographic, at_limit.to(blocks).sum((3, 4)) <= 2
+
+
+def _or_else(chosen: Tensor, fallback: Tensor, enough: int) -> Tensor:
+    return chosen | (fallback & (chosen.any(1).sum(1) <= enough)[:, None, None])
+
+
+def _range(lowest: Tensor, highest: Tensor, photographic: Tensor) -> tuple[Tensor, Tensor]:
+    counted = _or_else(photographic, torch.ones_like(photographic), 0).flatten(1)
+    skip = counted.sum(1, keepdim=True) // 50
+    black, white = (
+        sign * torch.where(counted, sign * x.flatten(1), math.inf).sort(1).values.gather(1, skip)
+        for sign, x in ((1, lowest), (-1, highest))
+    )
+    span = torch.where(white > black, white - black, (highest.amax((1, 2)) - black[:, 0])[:, None])
+    return black[:, 0], torch.where(span > 0, span, 1.0)[:, 0]
+
+
+def _band_power(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean squared DCT coefficients of each channel and of their mean, ``(B, C + 1, N, 2, bands)``.
+
+    Each band is split in two halves. Also returns each band's share of all frequencies.
+    """
+    rows, columns = blocks.shape[3:]
+    spectrum = dct_matrix(rows, blocks) @ blocks @ dct_matrix(columns, blocks).T
+    spectrum = torch.cat([spectrum, spectrum.mean(1, keepdim=True)], 1).flatten(3)
+    i, j = (torch.arange(n, device=blocks.device) for n in (rows, columns))
+    i = i[:, None]
+    frequency = ((i / rows) ** 2 + (j / columns) ** 2).sqrt() / 2
+    band = (frequency[..., None] >= frequency.new_tensor(_BANDS[1:])).sum(-1)
+    members = band[..., None] == torch.arange(len(_BANDS), device=blocks.device)
+    # Shading and straight edges gather on the axes.
+    counted = (i * j if min(rows, columns) > 2 else i + j) > 0
+    halves = torch.stack([counted & ((i + j) % 2 == half) for half in (0, 1)], -1)
+    means = (halves[..., None] & members[..., None, :]).to(blocks).reshape(rows * columns, -1)
+    power = spectrum.square() @ (means / means.sum(0).clamp(min=1))
+    return power.unflatten(-1, (2, -1)), members.to(blocks).mean((0, 1))
+
+
+def _by_tone(readings: Tensor, blocks: Tensor, live: Tensor) -> Tensor:
+    """Group live blocks' ``(B, N, 2, n)`` readings by brightness: ``(B, tones, size, 2, n)``."""
+    batch, total = live.shape
+    tones = 1 if min(blocks.shape[3:]) < _SIDE else _TONES if total >= 100 else 3
+    count = total // tones * tones
+    # Blocks are repeated as needed, so that every image has the same number.
+    order = torch.where(live, blocks.mean((1, 3, 4)), math.inf).sort(1).indices
+    places = torch.arange(count, device=live.device) * live.sum(1, keepdim=True) // count
+    index = order.gather(1, places)[..., None, None].expand(-1, -1, *readings.shape[2:])
+    return readings.gather(1, index).unflatten(1, (tones, -1))
+
+
+def _flattest(readings: Tensor) -> Tensor:
+    """Each tone's mean reading over its flattest blocks, ``(B, tones, n)``."""
+    size = readings.shape[2]
+    texture = (readings.detach()[..., :3] + _FLOOR).log() @ readings.new_tensor([1.0, 2, 2])
+    keep = max(size // _FLATTEST, min(size // 2 + 1, 6))
+    index = texture.flip(-1).topk(keep, dim=2, largest=False).indices
+    return readings.gather(2, index[..., None].expand(-1, -1, -1, -1, readings.shape[-1])).mean(
+        (2, 3)
+    )
+
+
+def _median(x: Tensor, dim: int) -> Tensor:
+    return x.sort(dim).values.select(dim, x.shape[dim] // 2)
+
+
+def _typical(flattest: Tensor) -> Tensor:
+    """The median tone's reading; but where some tones show white noise, the others are textured."""
+    coarse, finest = flattest[..., :3].mean(2, keepdim=True), flattest[..., 3:4]
+    # Rounding to 8 bits is white too, and says nothing about the other tones.
+    fall = ((coarse + _ROUNDING) / (finest + _FLOOR)).log().clamp(min=0.3)
+    # Print is nearly white as well, but far louder than brightness can make noise.
+    level = (finest + _ROUNDING).log()
+    doubt = 6 * fall + 3 * (level - level.amin(1, keepdim=True) - 1.6).clamp(min=0)
+    whitest = ((-doubt).softmax(1) * flattest).sum(1)
+    return torch.lerp(_median(flattest, 1), whitest, (2.5 - 2.5 * fall.amin(1)).clamp(0, 1))
+
+
+def _without_texture(bands: Tensor, flattest: Tensor, readings: Tensor) -> Tensor:
+    """The part of each band's power that is noise, since even the flattest blocks hold texture."""
+    levels, floors = (bands + _FLOOR).log(), (flattest[..., 2:4] + _FLOOR).log()
+    usual = (_median(readings[..., 2:4].mean(3), 2) + _FLOOR).log()
+    signs = [
+        -levels.diff(dim=1),
+        (usual - floors).mean(1),
+        levels[:, 2:3] - floors[..., :1].amin(1),
+        levels[:, 1:2],
+        torch.ones_like(levels[:, :1]),
+    ]
+    odds = torch.cat(signs, 1) @ bands.new_tensor(_ODDS)
+    of_finest, of_excess = (0.03 + 1.22 * odds.sigmoid()).clamp(max=1).split(1, 1)
+    # Whatever the odds, a spectrum that is level at fine scales is white noise, and not smeared.
+    fall = (levels[:, 2:3] - levels[:, 3:]).exp()
+    of_finest = of_finest.clamp(min=(2.3 - fall).clamp(max=1))
+    of_excess = of_excess * (fall - 1.4).clamp(0, 1)
+    # The first band is mostly the scene's own shading.
+    bands = torch.cat([bands[:, 1:2], bands[:, 1:]], 1)
+    return of_finest * bands[:, -1:] + of_excess * (bands - bands[:, -1:]).clamp(min=0)

@@ -74,7 +74,8 @@ class Weight(Configured):
         value = self.value
         weight = as_weight(1.0 if value is None else value, like, self.name)
         if self.automatic and choose is not None:
-            chosen = choose()
+            # A NaN image has no noise level. It stays NaN, and must not fail its batch mates.
+            chosen = choose().nan_to_num(0.0, 0.0)
             return weight * (chosen if chosen.ndim == 4 else chosen.reshape(-1, 1, 1, 1))
         return weight
 

@@ -1,4 +1,5 @@
-# The first stage of denoise.yaml: its network alone, on grey images.
+# The first stage of denoise.yaml: its network alone, on grey images. It continues from the shipped
+# weights; without `initial` it starts afresh.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
@@ -7,23 +8,24 @@ model:
       init_args: {iterations: 1}
     loss: psnr
     optimizer: muon
-    learning_rate: 0.003
+    learning_rate: 0.002
+    initial: denoise
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
-    folders: [data/train_gb82, data/train_clic]
+    folders: [data/train_gb82, data/train_clic, data/train_cid22]
     corruption:
       class_path: torchrestore.train.corruptions.GaussianNoise
-      init_args: {sigma: [0.01, 0.2], clip: 0.1, tell: true}
-    crop: 64
-    batch_size: 16
-    scales: [1.0, 0.7, 0.5, 0.35, 0.25]
+      init_args: {sigma: [0.01, 0.2], clip: 0.05, tell: true}
+    crop: 96
+    batch_size: 8
+    scales: [1.0, 0.7, 0.5, 0.35]
     shuffle_colours: true
-    validation: 0.07
+    validation: 0.04
     grey: 1.0
-    contrast: 1.8
+    contrast: 1.4
 trainer:
-  max_epochs: 22
-  limit_train_batches: 500
+  max_epochs: 28
+  limit_train_batches: 1000
   precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -1,3 +1,4 @@
+from .camera import CameraDenoise as CameraDenoise
 from .deblock import LearnedDeblock as LearnedDeblock
 from .gradient_dictionary import GradientDictionary as GradientDictionary
 from .mixture import JointMixture as JointMixture

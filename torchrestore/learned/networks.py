@@ -1,7 +1,6 @@
 """Small convolutional networks for grey and colour images of any size."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -157,7 +156,8 @@ class LumaChromaNet(Layer):
         chroma_widths: The same for chroma.
         blocks: See :class:`UNet`; for luma.
         basis: ``"opponent"``, for sensor noise, or JPEG's ``"ycbcr"``.
-        conditioned: Take the noise level as ``sigma``, a number, one per image or a map.
+        conditioned: Take the noise level as ``sigma``, a number, one per image or a map. With
+            three channels, it is the white noise that would match luma's, and each chroma's.
 
     >>> LumaChromaNet()(torch.rand(3, 21, 30), sigma=0.1).shape
     torch.Size([3, 21, 30])
@@ -185,27 +185,31 @@ class LumaChromaNet(Layer):
         check_channels(y, (1, 3), "y")
         if (sigma is not None) != self.conditioned:
             raise ValueError(f"this network {'needs' if self.conditioned else 'takes no'} sigma")
-        level = None if sigma is None else as_weight(sigma, y[:, :1], "sigma")
+        level = None if sigma is None else as_weight(sigma, y, "sigma")
         return in_tiles(self._restore, y, level, tile=TILE)
 
     def _restore(self, y: Tensor, level: Tensor | None) -> Tensor:
         grey = y.shape[1] == 1
         parts = y if grey else _mix(self.to_basis, y)
         luma, chroma = parts[:, :1], parts[:, 1:]
-        condition: list[Tensor] = []
-        scale: Any = 0.1
-        if level is not None and self.log_sigma_gain is not None:
-            # Predicting the noise at unit variance makes every level equally hard to learn.
-            scale = self.log_sigma_gain.exp() * (level if grey else level / 3**0.5)
-            condition = [(10 * scale - 1).expand_as(luma)]
-        luma = luma + scale * self.luma(torch.cat([4 * luma - 2, *condition], 1))
+        if level is None or self.log_sigma_gain is None:
+            luma = luma + 0.1 * self.luma(4 * luma - 2)
+            if grey:
+                return luma
+            chroma = chroma + 0.1 * self.chroma(torch.cat([4 * luma - 2, 8 * chroma], 1))
+            return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
+        # Predicting the noise at unit variance makes every level equally hard to learn.
+        scales = self.log_sigma_gain.exp() * (level if grey else level / 3**0.5)
+        scale = scales[:, :1]
+        told = (10 * scale - 1).expand_as(luma)
+        luma = luma + scale * self.luma(torch.cat([4 * luma - 2, told], 1))
         if grey:
             return luma
-        seen = 8 * chroma
-        if level is not None:
-            # Fine chroma is mostly noise. In these units, removing it is one filter at every level.
-            seen = (chroma - box_filter(chroma, 7)) / (2 * scale + 1e-3)
-        chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, seen, *condition], 1))
+        scale = scales[:, -2:].mean(1, keepdim=True)
+        # Fine chroma is mostly noise. In these units, removing it is one filter at every level.
+        seen = (chroma - box_filter(chroma, 7)) / (2 * scale + 1e-3)
+        told = (10 * scale - 1).expand_as(luma)
+        chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, seen, told], 1))
         return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
 
 

@@ -10,19 +10,40 @@ from torch.nn import functional as F
 from torchrestore.checks import check_channels
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.networks import LumaChromaNet
-from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise, visible_noise
+from torchrestore.noise import MIN_BLUR_NOISE, profile_noise, units_of
 from torchrestore.operators import Blur
-from torchrestore.operators.base import Map
 from torchrestore.priors import TV, PlugAndPlay, Prior
 from torchrestore.solvers import ADMM, HQS, Solver
 from torchrestore.solvers.implicit import State
-from torchrestore.solvers.problem import Problem, is_uniform
+from torchrestore.solvers.problem import Problem
+from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import WeightLike, as_weight
 
 
-def _noise_level(y: Tensor, sigma: WeightLike, estimate: Map = estimate_noise) -> Tensor:
+def _noise_settings(
+    y: Tensor, sigma: WeightLike, levels: LevelsLike, luma_share: WeightLike, blurred: bool
+) -> dict[str, Any]:
+    """What the networks must be told about a whole picture, where the caller has not said it."""
     check_channels(y, (1, 3), "y")
-    return as_weight(estimate(y) if sigma is None else sigma, y[:, :1], "sigma")
+    noise = profile_noise(y) if sigma is None else None
+    found: dict[str, Any] = {"levels": units_of(y, levels, noise).levels}
+    if noise is not None:
+        found["sigma"] = (noise.under_blur if blurred else noise.visible).nan_to_num(0.0, 0.0)
+    if luma_share is None and noise is not None:
+        # Faint texture has no colour either, so a small excess over 1/3 is not noise.
+        share = noise.luma_share.nan_to_num(0.0)
+        luma_share = torch.minimum(share, (2 * share - 0.5).clamp(min=1 / 3))
+    elif luma_share is None:
+        luma_share = torch.where((y == y[:, :1]).flatten(1).all(1), 1.0, 1 / 3)
+    return found | {"luma_share": luma_share}
+
+
+def _variance_shares(luma_share: float | Tensor, y: Tensor) -> Tensor:
+    """The noise's variance in luma and in each chroma, over what white noise would have there."""
+    if y.shape[1] == 1:
+        return y.new_ones(())
+    share = as_weight(luma_share, y[:, :1], "luma_share").clamp(0.2, 0.995)
+    return torch.cat([3 * share, *[1.5 * (1 - share)] * 2], 1)
 
 
 class _SpinningProximalGradient(Solver):
@@ -58,7 +79,7 @@ class _SpinningProximalGradient(Solver):
         step, relaxation = self.steps[k - 1].to(x), self.relaxations[k - 1].to(x)
         target, weight = x - step * plan.data.field(x), step.square() * term.weight
         if k % 2:
-            weight = weight if is_uniform(weight) else _spin(weight)
+            weight = weight if weight.shape[-2:] == (1, 1) else _spin(weight)
             z = term.function.prox(_spin(target), weight).mT[..., 1:, 1:].flip(-1)
         else:
             z = term.function.prox(target, weight)
@@ -88,12 +109,39 @@ class LearnedDenoise(Layer):
         self.solver = _SpinningProximalGradient(PlugAndPlay(LumaChromaNet(widths)), iterations)
 
     @batched("y", autocast=True)
-    def forward(self, y: Tensor, sigma: WeightLike = None) -> Tensor:
-        """``sigma`` is the noise level: a number, one per image, a map, or ``None`` to estimate."""
-        return self.solver(y, weight=_noise_level(y, sigma, visible_noise).square())
+    def forward(
+        self,
+        y: Tensor,
+        sigma: WeightLike = None,
+        *,
+        levels: LevelsLike = None,
+        luma_share: WeightLike = None,
+    ) -> Tensor:
+        """Denoise ``y``. Whatever is ``None`` is estimated from it.
 
-    def global_estimates(self, y: Tensor, sigma: WeightLike = None) -> dict[str, Any]:
-        return {"sigma": _noise_level(y, None, visible_noise)} if sigma is None else {}
+        Args:
+            sigma: The noise level in each channel: a number, one per image, or a map.
+            levels: The values of black and white.
+            luma_share: How much of the noise's variance the three channels have in common, from
+                1/3 if they are independent to 1 for grain with no colour.
+        """
+        found = self.global_estimates(y, sigma, levels=levels, luma_share=luma_share)
+        units = Units.given(found["levels"], y)
+        level = (
+            as_weight(found["sigma"] if sigma is None else sigma, y[:, :1], "sigma") / units.span
+        )
+        weight = level.square() * _variance_shares(found["luma_share"], y)
+        return units.restore(self.solver(units.normalise(y), weight=weight.nan_to_num(0.0)))
+
+    def global_estimates(
+        self,
+        y: Tensor,
+        sigma: WeightLike = None,
+        *,
+        levels: LevelsLike = None,
+        luma_share: WeightLike = None,
+    ) -> dict[str, Any]:
+        return _noise_settings(y, sigma, levels, luma_share, blurred=False)
 
 
 class LearnedDeconvolve(Layer):
@@ -118,20 +166,38 @@ class LearnedDeconvolve(Layer):
         )
 
     @batched("y", autocast=True)
-    def forward(self, y: Tensor, kernel: Tensor, sigma: WeightLike = None) -> Tensor:
-        """Deblur ``y``. ``sigma`` is its noise level, estimated if ``None``."""
-        blur = Blur(kernel)
-        level = _noise_level(y, sigma).clamp(min=MIN_BLUR_NOISE)
+    def forward(
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        sigma: WeightLike = None,
+        *,
+        levels: LevelsLike = None,
+        luma_share: WeightLike = None,
+    ) -> Tensor:
+        """Deblur ``y``. The other arguments are those of :meth:`LearnedDenoise.forward`."""
+        found = self.global_estimates(y, kernel, sigma, levels=levels, luma_share=luma_share)
+        blur, units = Blur(kernel), Units.given(found["levels"], y)
+        level = (
+            as_weight(found["sigma"] if sigma is None else sigma, y[:, :1], "sigma") / units.span
+        )
+        level, y = level.nan_to_num(0.0).clamp(min=MIN_BLUR_NOISE), units.normalise(y)
         factor = blur.weight_factor(y).reshape(-1, 1, 1, 1)
         weight = factor * self.rough.priors[0].automatic_weight(level, y)
-        start = self.rough.estimate(y, blur, weight=weight).latent
+        start = self.rough.estimate(y, blur, weight=weight, levels=(0, 1)).latent
         # Only the ratio, σ², fixes the objective. The split sets how hard each step denoises.
         relative = level / 0.01
-        return self.solver(
-            y, blur, start=start, weight=5e-5 * relative**1.1, data_weight=relative**-0.9
-        )
+        weight = 5e-5 * relative**1.1 * _variance_shares(found["luma_share"], y).clamp(min=0.1)
+        x = self.solver(y, blur, start=start, weight=weight, data_weight=relative**-0.9)
+        return units._replace(black=units.black / blur.gain(y)).restore(x)
 
     def global_estimates(
-        self, y: Tensor, kernel: Tensor, sigma: WeightLike = None
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        sigma: WeightLike = None,
+        *,
+        levels: LevelsLike = None,
+        luma_share: WeightLike = None,
     ) -> dict[str, Any]:
-        return {"sigma": _noise_level(y, None)} if sigma is None else {}
+        return _noise_settings(y, sigma, levels, luma_share, blurred=True)

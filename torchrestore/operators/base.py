@@ -55,6 +55,10 @@ class Operator(Configured):
         """Continue an image of the frame's size over the whole unknown image."""
         return x
 
+    def observed(self, y: Tensor) -> Tensor | None:
+        """A map that is 0 where the measurement ``y`` says nothing, if there are such pixels."""
+        return None
+
     def weight_factor(self, x: Tensor) -> Tensor:
         """The best weight for this operator over that for denoising, at the same noise level."""
         return x.new_ones(())
@@ -125,9 +129,17 @@ class Mask(Operator):
     def spectrum(self, basis: Basis) -> Tensor:
         return self._fitted(basis.like).amax((1, 2, 3), keepdim=True).square()
 
+    def observed(self, y: Tensor) -> Tensor:
+        return self._fitted(y)
+
     def first_guess(self, y: Tensor) -> Tensor:
         mask = self._fitted(y)
         return _fill(mask * y, mask.square())
+
+
+def fill_unknown(y: Tensor, known: Tensor) -> Tensor:
+    """Replace the pixels where ``known`` is 0, whatever they hold, by nearby means of the rest."""
+    return _fill(torch.where(known > 0, y, 0.0), (known > 0).to(y).expand_as(y))
 
 
 def _fill(total: Tensor, confidence: Tensor) -> Tensor:
@@ -136,8 +148,11 @@ def _fill(total: Tensor, confidence: Tensor) -> Tensor:
     height, width = total.shape[-2:]
     if height == width == 1:
         return known
-    size = ((height + 1) // 2, (width + 1) // 2)
-    coarse = _fill(F.adaptive_avg_pool2d(total, size), F.adaptive_avg_pool2d(confidence, size))
-    return torch.where(
-        confidence > 0, known, F.interpolate(coarse, (height, width), mode="bilinear")
+    # An odd side needs overlapping windows. Adaptive pooling has them too, but not on MPS.
+    odd = (height % 2, width % 2)
+    both = F.pad(
+        torch.cat([total, confidence, torch.ones_like(total)]), (odd[1],) * 2 + (odd[0],) * 2
     )
+    sums, weights, inside = F.avg_pool2d(both, (2 + odd[0], 2 + odd[1]), 2).chunk(3)
+    coarse = F.interpolate(_fill(sums / inside, weights / inside), (height, width), mode="bilinear")
+    return torch.where(confidence > 0, known, coarse)

@@ -109,8 +109,12 @@ class Blur(Operator):
     def spectrum(self, basis: Basis) -> Tensor:
         return torch.view_as_real(self.transfer(basis)).square().sum(-1)
 
+    def gain(self, x: Tensor) -> Tensor:
+        """The kernel's sum, shaped to broadcast against ``x``."""
+        return self._kernels(x).sum((-2, -1), keepdim=True)
+
     def first_guess(self, y: Tensor) -> Tensor:
-        return self.extend(y) / self._kernels(y).sum((-2, -1), keepdim=True)
+        return self.extend(y) / self.gain(y)
 
     def frame(self, x: Tensor) -> Tensor:
         left, right, top, bottom = self.margin

@@ -9,6 +9,7 @@ from torchrestore.layer import batched
 from torchrestore.operators import Operator
 from torchrestore.operators.base import Map
 from torchrestore.reductions import TINY
+from torchrestore.units import Units
 from torchrestore.weights import Weight, WeightLike
 
 
@@ -67,11 +68,16 @@ class Prior(Configured):
         return self.energy(v if centre is None else v - centre, self.align(self.weight(x, weight)))
 
     def automatic_weight(self, sigma: Tensor, y: Tensor) -> Tensor:
-        """The weight that best removes noise of level ``sigma`` from photographs shaped like y."""
+        """The weight that best removes noise ``sigma`` from photographs in [0, 1] shaped like y."""
         channels = y.shape[1] ** (0.42 * (2 - self.degree)) if self.couple_channels else 1.0
         # Both exponents are fits to photographs, for noise from 0.003 to 0.2.
         relative = (sigma / 0.1).clamp(min=1e-6) ** (1.7 - 0.45 * self.degree)
         return self.noise_factor * channels * 0.1 ** (2 - self.degree) * relative
+
+    def weight_for_noise(self, sigma: Tensor, units: Units, y: Tensor) -> Tensor:
+        """:meth:`automatic_weight` for a picture in any units, shape ``(B,)``."""
+        span = units.span.flatten() / 0.8  # that of the photographs to which the rule was fitted
+        return self.automatic_weight(sigma / span, y) * span ** (2 - self.degree)
 
     def strength(self, x: Tensor, weight: Tensor) -> Tensor:
         """The typical weight per image near the image ``x``, from which penalties are chosen."""

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchrestore.reductions import TINY
+
 Gain = Callable[[Tensor], Tensor]
 
 
@@ -21,14 +23,25 @@ def scale_singular_values(matrices: Tensor, gain: Gain) -> Tensor:
     if matrices.shape[-2] < matrices.shape[-1]:
         return scale_singular_values(matrices.mT, gain).mT
     gram = matrices.mT @ matrices
-    values, vectors = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
-    values = values.clamp(min=0)
+    values, vectors = _eigen(gram.detach().nan_to_num(0, 0, 0))
     scaled = vectors * gain(values)[..., None, :]
     if gram.requires_grad:
         # A term of value 0 that carries the derivative (Daleckii and Krein 1965).
         change = vectors.mT @ (gram - gram.detach()) @ vectors
         scaled = scaled + vectors @ (_slopes(values, gain) * change)
     return matrices @ (scaled @ vectors.mT)
+
+
+def _eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """``eigh`` that survives the sparse matrices and repeated values of drawings."""
+    size, eps = gram.shape[-1], torch.finfo(gram.dtype).eps
+    scale = gram.diagonal(0, -2, -1).amax(-1, keepdim=True).clamp(min=TINY)
+    # LAPACK fails where its remainders underflow. A dense term at rounding level keeps them up.
+    index = torch.arange(1, size + 1, dtype=gram.dtype, device=gram.device)
+    values, vectors = torch.linalg.eigh(
+        gram / scale[..., None] + eps * (index[:, None] * index).sin()
+    )
+    return values.clamp(min=0) * scale, vectors
 
 
 @torch.no_grad()

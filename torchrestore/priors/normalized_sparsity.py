@@ -5,6 +5,7 @@ from torch import Tensor
 from torchrestore.operators import Gradient, Operator
 from torchrestore.priors.base import Prior
 from torchrestore.reductions import image_sum, per_image, safe_divide, safe_sqrt
+from torchrestore.units import Units
 from torchrestore.weights import WeightLike
 
 
@@ -53,6 +54,10 @@ class NormalizedSparsity(Prior):
 
     def strength(self, x: Tensor, weight: Tensor) -> Tensor:
         return super().strength(x, weight) / _length(self.operator(x)).clamp(min=1e-3)
+
+    def weight_for_noise(self, sigma: Tensor, units: Units, y: Tensor) -> Tensor:
+        # The energy does not grow with the picture's values, as the fidelity does.
+        return super().weight_for_noise(sigma, units, y) * units.span.flatten()
 
     def automatic_weight(self, sigma: Tensor, y: Tensor) -> Tensor:
         # A photograph's gradients have a root mean square near 0.04, whatever its noise.

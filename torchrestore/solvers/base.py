@@ -19,13 +19,15 @@ from torchrestore.checks import (
 )
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import estimate_noise, visible_noise
+from torchrestore.noise import profile_noise
 from torchrestore.operators import Identity, Operator
+from torchrestore.operators.base import fill_unknown
 from torchrestore.priors import Prior
 from torchrestore.reductions import image_sum, safe_divide
 from torchrestore.solvers import implicit
 from torchrestore.solvers.implicit import State
 from torchrestore.solvers.problem import Problem, Term
+from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import WeightLike
 
 Weights = WeightLike | Sequence[WeightLike]
@@ -154,6 +156,7 @@ class Solver(Layer):
         data_weight: WeightLike = None,
         start: Tensor | None = None,
         history: bool = False,
+        levels: LevelsLike = None,
     ) -> Solution:
         """Restore ``y``, measured through ``operator``; without one, denoise it.
 
@@ -163,8 +166,10 @@ class Solver(Layer):
             data_weight: Replaces the fidelity's weight.
             start: The first guess, shaped like the result's ``image`` or ``latent``.
             history: Also return the objective after each step.
+            levels: The values of black and white, to which automatic penalties are relative; by
+                default they are found from ``y``.
         """
-        problem = self._bind(y, operator, weight, reference, data_weight, start)
+        problem = self._bind(y, operator, weight, reference, data_weight, start, levels)
         plan = self.plan(problem)
         objectives: list[Tensor] | None = [] if history else None
         if self.backward == "implicit" and torch.is_grad_enabled() and can_read_values():
@@ -179,23 +184,40 @@ class Solver(Layer):
 
     def global_estimates(self, y: Tensor, *args: Any, **kwargs: Any) -> dict[str, Any]:
         operator = args[0] if args else kwargs.get("operator")
-        return {"weight": self.weights(y, operator, kwargs.get("weight"))}
+        operator = Identity() if operator is None else operator
+        y, known = _observed(y, operator, self.fidelity.weight(y, kwargs.get("data_weight")))
+        weights, units = self._weights(y, known, operator, kwargs.get("weight"))
+        levels = kwargs.get("levels")
+        units = Units.usual(y, levels) if units is None or levels is not None else units
+        return {"weight": weights, "levels": units.levels}
 
     def weights(
         self, y: Tensor, operator: Operator | None = None, given: Weights = None
     ) -> list[Tensor]:
         """Each prior's weight for the batch ``y``. Automatic ones share the work equally."""
         operator = Identity() if operator is None else operator
+        return self._weights(*_observed(y, operator, self.fidelity.weight(y)), operator, given)[0]
+
+    def _weights(
+        self, y: Tensor, known: Tensor | None, operator: Operator, given: Weights
+    ) -> tuple[list[Tensor], Units | None]:
+        """The weights, and the picture's units if any of them was chosen from it."""
         frame = operator.frame(operator.first_guess(y))
         pairs = list(zip(self.priors, self._per_prior(given, "weight"), strict=True))
         if not any(value is None and prior.weight.automatic for prior, value in pairs):
-            return [prior.weight(frame, value) for prior, value in pairs]
-        sigma = visible_noise(y) if isinstance(operator, Identity) else estimate_noise(y)
-        share = operator.weight_factor(frame) / len(pairs)
-        return [
-            prior.weight(frame, value, lambda p=prior: share * p.automatic_weight(sigma, frame))
-            for prior, value in pairs
-        ]
+            return [prior.weight(frame, value) for prior, value in pairs], None
+        noise, sigma = profile_noise(y, known), self.fidelity.noise_level(y)
+        if sigma is None:
+            sigma = noise.visible if isinstance(operator, Identity) else noise.fine
+        curvature = self.fidelity.curvature(y)
+        steepness = 1 / noise.units.span if curvature is None else curvature
+        share = steepness.flatten() * operator.weight_factor(frame) / len(pairs)
+
+        def choose(prior: Prior) -> Tensor:
+            return share * prior.weight_for_noise(sigma, noise.units, frame)
+
+        weights = [prior.weight(frame, value, lambda p=prior: choose(p)) for prior, value in pairs]
+        return weights, noise.units
 
     def _per_prior(self, value: Any, name: str) -> list[Any]:
         count = len(self.priors)
@@ -212,6 +234,7 @@ class Solver(Layer):
         reference: References,
         data_weight: WeightLike,
         start: Tensor | None,
+        levels: LevelsLike,
     ) -> Problem:
         operator = Identity() if operator is None else operator
         if not isinstance(operator, Operator):
@@ -219,6 +242,8 @@ class Solver(Layer):
                 f"operator must be an Operator, not {type(operator).__name__}; "
                 "for a kernel pass operators.Blur(kernel)"
             )
+        confidence = self.fidelity.weight(y, data_weight)
+        y, known = _observed(y, operator, confidence)
         x = operator.first_guess(y)
         frame = operator.frame(x)
         if start is not None:
@@ -228,7 +253,7 @@ class Solver(Layer):
                 )
             x = start if start.shape == x.shape else operator.extend(start)
         terms = []
-        weights = self.weights(y, operator, weight)
+        weights, units = self._weights(y, known, operator, weight)
         for prior, value, centre in zip(
             self.priors, weights, self._per_prior(reference, "reference"), strict=True
         ):
@@ -236,8 +261,8 @@ class Solver(Layer):
             field = prior.centre(frame, centre, operator.extend)
             apply, adjoint = prior.operator.bind(x)
             terms.append(Term(prior, prior.operator, apply, adjoint, aligned, field))
-        confidence = self.fidelity.weight(y, data_weight)
-        return Problem(x, Term(self.fidelity, operator, *operator.bind(x), confidence, y), terms)
+        data = Term(self.fidelity, operator, *operator.bind(x), confidence, y)
+        return Problem(x, data, terms, units if levels is None else Units.given(levels, y))
 
     def _iterate(
         self, problem: Problem, plan: Any, objectives: list[Tensor] | None
@@ -282,3 +307,11 @@ class Solver(Layer):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, tol={self.tol}, backward={self.backward!r}"
+
+
+def _observed(y: Tensor, operator: Operator, confidence: Tensor) -> tuple[Tensor, Tensor | None]:
+    """``y`` without what lies under weight 0 or a mask, and a map that is 0 there."""
+    known = operator.observed(y)
+    if confidence.shape[-2:] != (1, 1) and not (can_read_values() and bool(confidence.all())):
+        known = confidence if known is None else known * confidence
+    return (y, None) if known is None else (fill_unknown(y, known), known)

@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     dual_steps: list[Tensor]
     dual_only: bool
     """Whether the problem is a single prox, so that the dual iteration is all there is."""
+    magnitude: Tensor
+    """The size of each image's values, which sets their rounding error."""
 
 
 class FISTA(Solver):
@@ -89,6 +91,7 @@ class FISTA(Solver):
             1 / curvature.clamp(min=1e-12),
             [_GREED / bound.clamp(min=1e-12) for bound in bounds],
             plain and is_uniform(data.weight) and not self.own_prox,
+            x.detach()[..., ::8, ::8].abs().amax((1, 2, 3)),
         )
 
     def momentum(self, plan: Plan, k: int) -> float:
@@ -185,9 +188,8 @@ class FISTA(Solver):
                 energy = energy + term.function.energy(field, radius)
                 paired = paired + image_sum(dual * field)
         # Rounding x to its dtype leaves this much energy in regions that are flat at the optimum.
-        rounding = (
-            torch.finfo(y.dtype).eps * y[0].numel() * sum(r.flatten(1).mean(1) for r in radii)
-        )
+        error = torch.finfo(y.dtype).eps * plan.magnitude
+        rounding = error * y[0].numel() * sum(r.flatten(1).mean(1) for r in radii)
         return safe_divide(energy - paired - rounding, (misfit + paired).abs())
 
 

@@ -8,6 +8,7 @@ from torchrestore.fidelity import Fidelity
 from torchrestore.operators import Operator
 from torchrestore.operators.base import Map
 from torchrestore.priors import Prior
+from torchrestore.units import Units
 
 
 class Term(NamedTuple):
@@ -25,7 +26,14 @@ class Term(NamedTuple):
         return v if self.centre is None else v - self.centre
 
     def energy(self, x: Tensor) -> Tensor:
+        if isinstance(self.function, Fidelity) and self.centre is not None:
+            return self.function.energy_at(self.field(x), self.weight, self.centre)
         return self.function.energy(self.field(x), self.weight)
+
+    def prox(self, v: Tensor, weight: Tensor) -> Tensor:
+        if isinstance(self.function, Fidelity) and self.centre is not None:
+            return self.function.prox_at(v, weight, self.centre)
+        return self.function.prox(v, weight)
 
     def tensors(self) -> list[Tensor]:
         return [self.weight] if self.centre is None else [self.weight, self.centre]
@@ -35,6 +43,8 @@ class Problem(NamedTuple):
     start: Tensor
     data: Term
     priors: list[Term]
+    units: Units | None = None
+    """The measurement's black and white, where they were given or found with the weights."""
 
     def objective(self, x: Tensor) -> Tensor:
         return sum([term.energy(x) for term in self.priors], self.data.energy(x))

@@ -18,6 +18,7 @@ from torchrestore.solvers.base import Solver
 from torchrestore.solvers.implicit import State
 from torchrestore.solvers.problem import Problem, Term, is_uniform
 from torchrestore.solvers.x_step import XStep, scaled_adjoint
+from torchrestore.units import Units
 from torchrestore.weights import Weight
 
 _MAX_GROWTH = 1e8  # beyond this the x-step is rounding noise
@@ -93,8 +94,10 @@ class Splitting(Solver):
 
     def plan(self, problem: Problem) -> Plan:
         x, data = problem.start, problem.data
+        assert data.centre is not None
+        span = (Units.usual(data.centre) if problem.units is None else problem.units).span
         penalties = [
-            self.penalty(x, choose=lambda t=term: self._automatic_penalty(t, x))
+            self.penalty(x, choose=lambda t=term: self._automatic_penalty(t, x, span))
             for term in problem.priors
         ]
         terms = [*problem.priors, data]
@@ -104,21 +107,25 @@ class Splitting(Solver):
         if quadratic and (not x_step.direct or (exact and is_uniform(data.weight))):
             split, data_penalty = len(terms) - 1, data.weight
         else:
-            split, data_penalty = len(terms), self._data_penalty(data, penalties)
+            split, data_penalty = len(terms), self._data_penalty(data, penalties, span)
         penalties.append(data_penalty)
         solve = x_step.solver(penalties) if self.constant else None
         return Plan(x, terms, penalties, split, x_step, solve)
 
-    def _automatic_penalty(self, term: Term, x: Tensor) -> Tensor:
+    def _automatic_penalty(self, term: Term, x: Tensor, span: Tensor) -> Tensor:
         prior = term.function
         assert isinstance(prior, Prior)
-        strength = prior.strength(x, term.weight) + _MIN_STRENGTH
-        return strength * (2 - prior.degree) / self.thresholds(prior)[0] ** (2 - prior.degree)
+        power = 2 - prior.degree
+        strength = prior.strength(x, term.weight) / span.flatten() ** power + _MIN_STRENGTH
+        return strength * power / self.thresholds(prior)[0] ** power
 
-    def _data_penalty(self, data: Term, penalties: list[Tensor]) -> Tensor:
+    def _data_penalty(self, data: Term, penalties: list[Tensor], span: Tensor) -> Tensor:
+        assert isinstance(data.function, Fidelity) and data.centre is not None
         scale = data.weight.mean((1, 2, 3), keepdim=True) + _MIN_STRENGTH
-        if not data.function.smooth:
-            return scale / self.thresholds(data.function)[0]
+        curvature = data.function.curvature(data.centre)
+        if curvature is None:
+            return scale / (span * self.thresholds(data.function)[0])
+        scale = scale * curvature
         # Between the priors' penalties and the data's own curvature. Pixels that nothing observes
         # move at a speed set by the first ratio, the others by the second.
         between = (scale * total(penalties)).sqrt()
@@ -182,9 +189,9 @@ def _split(
     """Update one term's variable. Returns its pull on x, and ``u + (1 - relaxation) z``."""
     field = term.field(x)
     if carry is None:
-        return scaled_adjoint(term, term.function.prox(field, level) - field, penalty), None
+        return scaled_adjoint(term, term.prox(field, level) - field, penalty), None
     target = torch.add(carry, field, alpha=relaxation)
-    z = term.function.prox(target, level)
+    z = term.prox(target, level)
     multiplier = (target - z) * per_image(rescale, z)
     pull = scaled_adjoint(term, z - multiplier - field, penalty)
     return pull, torch.add(multiplier, z, alpha=1 - relaxation)

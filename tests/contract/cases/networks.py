@@ -18,6 +18,8 @@ CASES = {
     "LearnedDeconvolve": Case(
         functools.partial(tr.pretrained, "deconvolve"), with_kernel, local=False
     ),
+    "CameraDenoise": Case(functools.partial(tr.pretrained, "denoise-camera"), local=False),
+    "Denoise": Case(tr.Denoise, local=False),
     "ResidualCNN": Case(functools.partial(tr.pretrained, "snow")),
     "PatchMLP": Case(patch_mlp),
     "JointMixture": Case(functools.partial(tr.pretrained, "snow-gmm"), size=(11, 14)),

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # The layer, the option that sets its strength, and the tile side that keeps it well under 2 GB.
 _METHODS = {
+    "auto": ("Denoise", "strength", 2048),
     "tv": ("TVDenoise", "weight", 2048),
     "stv": ("STVDenoise", "weight", 768),
     "tgv": ("TGVDenoise", "weight", 768),
@@ -32,10 +33,15 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--method",
         choices=_METHODS,
-        default="tv",
-        help="default tv; wnnm is the best but slow, and cauchy is for impulsive noise",
+        help="default auto, the best trained model, or tv if --weight is given; wnnm is slow, "
+        "and cauchy is for impulsive noise",
     )
-    parser.add_argument("--weight", type=float, help="strength; chosen from the noise by default")
+    parser.add_argument(
+        "--strength", type=float, help="for auto: below 1 keeps some grain, above 1 smooths more"
+    )
+    parser.add_argument(
+        "--weight", type=float, help="for tv, stv and tgv; chosen from the noise by default"
+    )
     parser.add_argument("--sigma", type=float, help="for wnnm: the noise level, where white is 1")
     parser.add_argument("--gamma", type=float, help="for cauchy: the noise scale, where white is 1")
 
@@ -75,12 +81,13 @@ def register(commands: Commands) -> None:
 def _build(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
 
-    name, strength, tile = _METHODS[args.method]
-    for option in ("weight", "sigma", "gamma"):
+    method = args.method or ("auto" if args.weight is None else "tv")
+    name, strength, tile = _METHODS[method]
+    for option in ("strength", "weight", "sigma", "gamma"):
         if option != strength and getattr(args, option) is not None:
-            raise ValueError(f"--method {args.method} takes --{strength}, not --{option}")
+            raise ValueError(f"--method {method} takes --{strength}, not --{option}")
     value = getattr(args, strength)
-    if strength != "weight" and value is not None and value > 1:
+    if strength in ("sigma", "gamma") and value is not None and value > 1:
         raise ValueError(f"--{strength} is relative to white = 1; for 8-bit levels divide by 255")
     layer = tiled(getattr(tr, name)(value), args, tile, overlap=32)
     return lambda job: layer(job.image)

@@ -6,11 +6,12 @@ from torch import Tensor
 
 from torchrestore.checks import check_choice
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import MIN_BLUR_NOISE, estimate_noise
+from torchrestore.noise import profile_noise, units_of
 from torchrestore.operators import Blur
 from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
 from torchrestore.solvers import ADMM
 from torchrestore.tiling import in_tiles
+from torchrestore.units import LevelsLike
 from torchrestore.weights import Weight, WeightLike
 
 _TILE = 896  # larger arrays leave the cache, and cost twice as much per pixel
@@ -74,15 +75,21 @@ class Deconvolve(Layer):
         *,
         weight: WeightLike = None,
         data_weight: WeightLike = None,
+        levels: LevelsLike = None,
     ) -> Tensor:
         """Deblur ``y``. ``data_weight`` is the confidence in each pixel; 0 ignores it."""
         blur = Blur(kernel, self.boundary)
+        found = self.global_estimates(
+            y, kernel, weight=weight, data_weight=data_weight, levels=levels
+        )
 
         def solve(part: Tensor, first: Tensor, confidence: WeightLike) -> Tensor:
             weights = [first, first / 2][: len(self.solver.priors)]
-            return self.solver(part, blur, weight=weights, data_weight=confidence)
+            return self.solver(
+                part, blur, weight=weights, data_weight=confidence, levels=found["levels"]
+            )
 
-        first, overlap = self._weight(y, blur, weight), max(64, 4 * max(kernel.shape[-2:]))
+        first, overlap = found["weight"], max(64, 4 * max(kernel.shape[-2:]))
         tile = max(_TILE, 8 * overlap)
         if self.tiles and y.shape[2] * y.shape[3] > 2 * tile**2:
             return in_tiles(solve, y, first, data_weight, tile=tile, overlap=overlap)
@@ -95,15 +102,16 @@ class Deconvolve(Layer):
         *,
         weight: WeightLike = None,
         data_weight: WeightLike = None,
+        levels: LevelsLike = None,
     ) -> dict[str, Any]:
-        return {"weight": self._weight(y, Blur(kernel, self.boundary), weight)}
-
-    def _weight(self, y: Tensor, blur: Blur, given: WeightLike) -> Tensor:
-        prior = self.solver.priors[0]
+        prior, blur = self.solver.priors[0], Blur(kernel, self.boundary)
+        automatic = weight is None and self.weight.automatic and prior.weight.automatic
+        noise = profile_noise(y, data_weight) if automatic else None
 
         def from_noise() -> Tensor:
-            sigma = estimate_noise(y).clamp(min=MIN_BLUR_NOISE)
+            assert noise is not None
             share = blur.weight_factor(y) / len(self.solver.priors) ** 1.2
-            return share * prior.automatic_weight(sigma, y)
+            return share * prior.weight_for_noise(noise.under_blur, noise.units, y)
 
-        return self.weight(y, given, lambda: prior.weight(y, choose=from_noise))
+        chosen = self.weight(y, weight, lambda: prior.weight(y, choose=from_noise))
+        return {"weight": chosen, "levels": units_of(y, levels, noise, data_weight).levels}

@@ -12,6 +12,7 @@ from torchrestore.fidelity import cauchy_prox
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import BlockMatching, Gradient
 from torchrestore.priors.low_rank import gather_patches, scale_singular_values, shrink_groups
+from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike
 
 _MIN_GAMMA = 1e-6
@@ -61,15 +62,25 @@ class CauchyDenoise(Layer):
         self.matching = BlockMatching(5, 60, 4, 15) if matching is None else matching
 
     @batched("y")
-    def forward(self, y: Tensor, *, gamma: WeightLike = None) -> Tensor:
-        scales = self.global_estimates(y, gamma=gamma)["gamma"]
-        if scales[0].numel() > 1:
+    def forward(self, y: Tensor, *, gamma: WeightLike = None, levels: LevelsLike = None) -> Tensor:
+        found = self.global_estimates(y, gamma=gamma, levels=levels)
+        if found["gamma"][0].numel() > 1:
             raise ValueError("gamma must be a number or one value per image, not a map")
-        pairs = zip(y, scales.flatten().expand(len(y)), strict=True)
-        return torch.stack([self._denoise(image, g.clamp(min=_MIN_GAMMA)) for image, g in pairs])
+        units = Units.given(found["levels"], y)
+        scales = (found["gamma"] / units.span).expand(len(y), 1, 1, 1)
+        pairs = zip(units.normalise(y), scales.flatten().clamp(min=_MIN_GAMMA), strict=True)
+        x = units.restore(torch.stack([self._denoise(*pair) for pair in pairs]))
+        return torch.where(scales == 0, y, x)
 
-    def global_estimates(self, y: Tensor, *, gamma: WeightLike = None) -> dict[str, Any]:
-        return {"gamma": self.gamma(y, gamma, lambda: torch.stack([_gamma(one) for one in y]))}
+    def global_estimates(
+        self, y: Tensor, *, gamma: WeightLike = None, levels: LevelsLike = None
+    ) -> dict[str, Any]:
+        scale = self.gamma(y, gamma, lambda: torch.stack([_gamma(one) for one in y]))
+        if levels is None and gamma is None and self.gamma.automatic:
+            levels = torch.stack([_levels(one) for one in y])
+        elif levels is None:
+            levels = Units.usual(y).levels
+        return {"gamma": scale, "levels": levels}
 
     def _denoise(self, y: Tensor, gamma: Tensor) -> Tensor:
         median = _median(y)
@@ -100,6 +111,15 @@ def _shrink(scale: Tensor, patches: Tensor, index: Tensor) -> Tensor:
     """Weights inverse to the singular values, which cut just where those of noise would end."""
     cut = 0.185 * (scale * (patches.shape[1] ** 0.5 + patches.shape[2] ** 0.5)).square()
     return scale_singular_values(patches, lambda square: 1 - cut / torch.maximum(square, cut))
+
+
+@torch.no_grad()
+def _levels(y: Tensor) -> Tensor:
+    """The values at which the image is clipped, or else the ends of its medians."""
+    extremes = torch.stack(y.aminmax())
+    sample = _median(y[:, :: y.shape[1] // 256 + 1, :: y.shape[2] // 256 + 1])
+    clipped = torch.stack([(y == extreme).sum() > 1 for extreme in extremes])
+    return torch.where(clipped, extremes, torch.stack(sample.aminmax()))
 
 
 def _median(image: Tensor) -> Tensor:
@@ -145,7 +165,14 @@ def _gamma(y: Tensor) -> Tensor:
     median = _median(y)
     smooth = F.avg_pool2d(median, 3, 1, 1, count_include_pad=False)
     texture = F.avg_pool2d(Gradient()(smooth).abs().sum(1), 11, 1, 5, count_include_pad=False)
-    clipped = F.avg_pool2d(((y == 0) | (y == 1)).to(y), 11, 1, 5, count_include_pad=False)
-    rank = (texture + (clipped > 0.25))[..., 1:].flatten()
-    flattest = rank.topk(max(1, len(rank) // 3), largest=False).indices
-    return y.diff(dim=2).abs().flatten()[flattest].median() / 2
+    steps = F.pad(y.diff(dim=2).abs(), (1, 0), value=1.0)
+    clipped, repeated = (
+        F.avg_pool2d(flags.to(y), 11, 1, 5, count_include_pad=False)
+        for flags in ((y == y.min()) | (y == y.max()), steps == 0)
+    )
+    rank = (texture + (clipped > 0.25) * texture.max())[..., 1:]
+    noisy = repeated[..., 1:] < 0.4  # the rest is painted or drawn
+    rank, steps = rank[noisy], steps[..., 1:][noisy]
+    if len(rank) < min(512, y.numel() // 4 + 1):
+        return y.new_zeros(())
+    return steps[rank.topk(len(rank) // 3 + 1, largest=False).indices].median() / 2

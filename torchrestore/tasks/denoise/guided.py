@@ -8,10 +8,11 @@ from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_count, check_number, check_same_size
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import estimate_noise
+from torchrestore.noise import profile_noise, units_of
 from torchrestore.operators import Gradient, gaussian_kernel
 from torchrestore.priors import TV, HyperLaplacian, Prior
 from torchrestore.solvers import ADMM
+from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike, as_weight
 
 _MASKED = 5.0  # Krishnan's m(p) in shadows and highlights
@@ -92,22 +93,26 @@ class GuidedDenoise(Layer):
         *,
         weight: WeightLike = None,
         mask: Tensor | None = None,
+        levels: LevelsLike = None,
+        guide_levels: LevelsLike = None,
     ) -> Guided:
         """``guide`` is aligned with ``ambient``, and ``mask`` replaces the one that is found."""
-        found = self.global_estimates(ambient, guide, weight=weight, mask=mask)
-        level, mask = found["weight"], found["mask"]
+        found = self.global_estimates(
+            ambient, guide, weight=weight, mask=mask, levels=levels, guide_levels=guide_levels
+        )
+        level, mask, levels = found["weight"], found["mask"], found["levels"]
         guide = guide.expand(len(ambient), -1, -1, -1)
         if self.method == "matched":
+            guide = Units.given(found["guide_levels"], guide).normalise(guide)
             field = (1 - mask[:, :, None]) * _predicted_gradient(ambient, guide, 1 - mask)
-            x = self._solver(1)(
-                ambient, weight=[self.spatial * level, level], reference=[None, field]
-            )
+            weights = [self.spatial * level, level]
+            x = self._solver(1)(ambient, weight=weights, reference=[None, field], levels=levels)
             return Guided(x, mask)
         bands = [guide] if self.method == "flash" else list(guide.split(1, 1))
         m = 1 + (_MASKED - 1) * mask
         weights = [self.spatial * level * m] + [level] * len(bands)
         solver = self._solver(len(bands))
-        x = solver(ambient, weight=weights, reference=[None, *bands], data_weight=m)
+        x = solver(ambient, weight=weights, reference=[None, *bands], data_weight=m, levels=levels)
         return Guided(x, mask)
 
     def global_estimates(
@@ -117,6 +122,8 @@ class GuidedDenoise(Layer):
         *,
         weight: WeightLike = None,
         mask: Tensor | None = None,
+        levels: LevelsLike = None,
+        guide_levels: LevelsLike = None,
     ) -> dict[str, Any]:
         guide = (guide if guide.ndim == 4 else guide[None]).to(ambient)
         check_same_size(ambient=ambient, guide=guide)
@@ -126,29 +133,29 @@ class GuidedDenoise(Layer):
                 f'{guide.shape[1]}; use method="spectral"'
             )
 
-        def from_noise() -> Tensor:
-            sigma = _grain(ambient)
-            if self.method == "matched":
-                return 0.92 * TV().automatic_weight(sigma, ambient)
-            terms = self.spatial + (1 if self.method == "flash" else guide.shape[1])
-            return 1.5 * HyperLaplacian(alpha=self.alpha).automatic_weight(sigma, ambient) / terms
+        noise = profile_noise(ambient) if weight is None and self.weight.automatic else None
+        units, guide_units = units_of(ambient, levels, noise), Units.usual(guide, guide_levels)
 
-        mask = (
-            flash_mask(ambient, guide) if mask is None else as_weight(mask, ambient[:, :1], "mask")
-        )
-        mask = mask.clamp(max=1).expand_as(ambient[:, :1])
-        return {"weight": self.weight(ambient, weight, from_noise), "mask": mask}
+        def from_noise() -> Tensor:
+            assert noise is not None
+            if self.method == "matched":
+                return 0.92 * TV().weight_for_noise(noise.visible, noise.units, ambient)
+            terms = self.spatial + (1 if self.method == "flash" else guide.shape[1])
+            prior = HyperLaplacian(alpha=self.alpha)
+            return 1.5 * prior.weight_for_noise(noise.visible, noise.units, ambient) / terms
+
+        if mask is None:
+            mask = flash_mask(units.normalise(ambient), guide_units.normalise(guide))
+        mask = as_weight(mask, ambient[:, :1], "mask").clamp(max=1).expand_as(ambient[:, :1])
+        return {
+            "weight": self.weight(ambient, weight, from_noise),
+            "mask": mask,
+            "levels": units.levels,
+            "guide_levels": guide_units.levels,
+        }
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}, iterations={self.iterations}"
-
-
-def _grain(y: Tensor) -> Tensor:
-    """The noise level. A camera's grain is coarser than a pixel, and shows better at half size."""
-    sigma = estimate_noise(y)
-    if min(y.shape[2:]) < 128:  # too few flat blocks would be left
-        return sigma
-    return (1.8 * estimate_noise(F.avg_pool2d(y, 2))).clamp(sigma, 3 * sigma)
 
 
 @torch.no_grad()

@@ -1,8 +1,6 @@
 """Hybrid structure-tensor denoising."""
 
-from torch import Tensor
-
-from torchrestore.layer import batched
+from torchrestore.operators import Identity
 from torchrestore.priors import STV, HessianSTV
 from torchrestore.solvers import FISTA
 from torchrestore.tasks.denoise.two_orders import TwoOrderDenoiser
@@ -40,10 +38,4 @@ class STVDenoise(TwoOrderDenoiser):
     ) -> None:
         super().__init__(weight, hessian_weight, learnable)
         self.solver = FISTA([STV(), HessianSTV()], iterations=iterations, backward=backward)
-
-    @batched("y")
-    def forward(
-        self, y: Tensor, *, weight: WeightLike = None, hessian_weight: WeightLike = None
-    ) -> Tensor:
-        weights = self.global_estimates(y, weight=weight, hessian_weight=hessian_weight)
-        return self.solver(y, weight=list(weights.values()))
+        self.operator = Identity()

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchrestore.layer import batched
 from torchrestore.operators import Basis, Gradient, Operator, SymmetricGradient
 from torchrestore.operators.differences import inner
 from torchrestore.priors import TV
@@ -113,10 +112,3 @@ class TGVDenoise(TwoOrderDenoiser):
         priors = [TV(operator=_SlopeMisfit()), TV(operator=_SlopeChange())]
         self.solver = ADMM(priors, iterations=iterations, backward=backward)
         self.operator = _Image()
-
-    @batched("y")
-    def forward(
-        self, y: Tensor, *, weight: WeightLike = None, hessian_weight: WeightLike = None
-    ) -> Tensor:
-        weights = self.global_estimates(y, weight=weight, hessian_weight=hessian_weight)
-        return self.solver(y, self.operator, weight=list(weights.values()))

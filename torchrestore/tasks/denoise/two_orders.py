@@ -4,14 +4,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrestore.layer import Layer
-from torchrestore.noise import visible_noise
+from torchrestore.layer import Layer, batched
+from torchrestore.noise import profile_noise, units_of
+from torchrestore.operators import Operator
 from torchrestore.solvers import Solver
+from torchrestore.units import LevelsLike
 from torchrestore.weights import Weight, WeightLike
 
 
 class TwoOrderDenoiser(Layer):
     solver: Solver
+    operator: Operator
     share: float
     """The automatic first-order weight over the one that this prior would get alone."""
     ratio: float
@@ -23,11 +26,36 @@ class TwoOrderDenoiser(Layer):
         self.hessian_weight = Weight(hessian_weight, learnable=learnable, name="hessian_weight")
 
     def global_estimates(
-        self, y: Tensor, *, weight: WeightLike = None, hessian_weight: WeightLike = None
+        self,
+        y: Tensor,
+        *,
+        weight: WeightLike = None,
+        hessian_weight: WeightLike = None,
+        levels: LevelsLike = None,
     ) -> dict[str, Any]:
-        prior = self.solver.priors[0]
-        first = self.weight(
-            y, weight, lambda: self.share * prior.automatic_weight(visible_noise(y), y)
-        )
+        noise = profile_noise(y) if weight is None and self.weight.automatic else None
+
+        def from_noise() -> Tensor:
+            assert noise is not None
+            prior = self.solver.priors[0]
+            return self.share * prior.weight_for_noise(noise.visible, noise.units, y)
+
+        first = self.weight(y, weight, from_noise)
         second = self.hessian_weight(y, hessian_weight, lambda: self.ratio * first)
-        return {"weight": first, "hessian_weight": second}
+        levels = units_of(y, levels, noise).levels
+        return {"weight": first, "hessian_weight": second, "levels": levels}
+
+    @batched("y")
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        weight: WeightLike = None,
+        hessian_weight: WeightLike = None,
+        levels: LevelsLike = None,
+    ) -> Tensor:
+        found = self.global_estimates(
+            y, weight=weight, hessian_weight=hessian_weight, levels=levels
+        )
+        weights = [found["weight"], found["hessian_weight"]]
+        return self.solver(y, self.operator, weight=weights, levels=found["levels"])

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchrestore.checks import check_count
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import visible_noise
+from torchrestore.noise import profile_noise, units_of
 from torchrestore.operators import BlockMatching
 from torchrestore.priors.low_rank import scale_singular_values, shrink_groups
+from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike
 
 _STRENGTH = 2.8  # Gu's c
@@ -49,12 +50,18 @@ class WNNMDenoise(Layer):
         self.matching = BlockMatching(group=60, radius=24) if matching is None else matching
 
     @batched("y")
-    def forward(self, y: Tensor, *, sigma: WeightLike = None) -> Tensor:
-        levels = self.global_estimates(y, sigma=sigma)["sigma"].expand_as(y)
-        return torch.stack([self._denoise(*pair) for pair in zip(y, levels, strict=True)])
+    def forward(self, y: Tensor, *, sigma: WeightLike = None, levels: LevelsLike = None) -> Tensor:
+        found = self.global_estimates(y, sigma=sigma, levels=levels)
+        units = Units.given(found["levels"], y)
+        pairs = zip(units.normalise(y), (found["sigma"] / units.span).expand_as(y), strict=True)
+        return units.restore(torch.stack([self._denoise(*pair) for pair in pairs]))
 
-    def global_estimates(self, y: Tensor, *, sigma: WeightLike = None) -> dict[str, Any]:
-        return {"sigma": self.sigma(y, sigma, lambda: visible_noise(y))}
+    def global_estimates(
+        self, y: Tensor, *, sigma: WeightLike = None, levels: LevelsLike = None
+    ) -> dict[str, Any]:
+        noise = profile_noise(y) if sigma is None and self.sigma.automatic else None
+        level = self.sigma(y, sigma, noise and (lambda: noise.visible))
+        return {"sigma": level, "levels": units_of(y, levels, noise).levels}
 
     def _denoise(self, y: Tensor, sigma: Tensor) -> Tensor:
         x, variance = y, sigma.square().mean(0)

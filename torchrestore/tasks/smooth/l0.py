@@ -12,6 +12,7 @@ from torchrestore.priors import L0
 from torchrestore.solvers import HQS
 from torchrestore.tasks.smooth.potts import potts_labels
 from torchrestore.tasks.smooth.regions import descent_labels, fusion_labels, region_means
+from torchrestore.units import LevelsLike
 from torchrestore.weights import WeightLike
 
 _ITERATIONS = {"splitting": 11, "descent": 40, "potts": 20, "fusion": 20}
@@ -63,9 +64,9 @@ class L0Smooth(Layer):
         return self.solver.priors[0].weight
 
     @batched("y")
-    def forward(self, y: Tensor, *, weight: WeightLike = None) -> Tensor:
+    def forward(self, y: Tensor, *, weight: WeightLike = None, levels: LevelsLike = None) -> Tensor:
         if self.method == "splitting":
-            return self.solver(y, weight=weight)
+            return self.solver(y, weight=weight, levels=levels)
         price = self.solver.priors[0].align(self.solver.weights(y, given=weight)[0])
         pairs = zip(y, price.expand(len(y), -1, -1, -1, -1), strict=True)
         partition = _PARTITIONS[self.method]
@@ -73,8 +74,9 @@ class L0Smooth(Layer):
         x = region_means(y, labels)
         return x + _weight_effect(x.detach(), labels, price) if price.requires_grad else x
 
-    def global_estimates(self, y: Tensor, *, weight: WeightLike = None) -> dict[str, Any]:
-        return {"weight": self.solver.weights(y, given=weight)[0]}
+    def global_estimates(self, y: Tensor, **options: Any) -> dict[str, Any]:
+        found = self.solver.global_estimates(y, **options)
+        return found | {"weight": found["weight"][0]}
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}"

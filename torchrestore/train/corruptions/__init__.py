@@ -3,11 +3,14 @@
 from torchrestore.train.corruptions.base import Corruption, OneOf
 from torchrestore.train.corruptions.camera import JPEG, CameraBlur, GaussianBlur, GaussianNoise
 from torchrestore.train.corruptions.glass import Dirt, Droplets
+from torchrestore.train.corruptions.scene import Scene
+from torchrestore.train.corruptions.sensor import CameraNoise
 from torchrestore.train.corruptions.strokes import MixedSnow, Scratches, Snow
 
 __all__ = [
     "JPEG",
     "CameraBlur",
+    "CameraNoise",
     "Corruption",
     "Dirt",
     "Droplets",
@@ -15,6 +18,7 @@ __all__ = [
     "GaussianNoise",
     "MixedSnow",
     "OneOf",
+    "Scene",
     "Scratches",
     "Snow",
 ]

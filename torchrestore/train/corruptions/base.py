@@ -33,15 +33,21 @@ class Corruption:
 
 
 class OneOf(Corruption):
-    """Draws one of ``corruptions`` for each image."""
+    """Draws one of ``corruptions`` for each image, in proportion to ``weights`` if given."""
 
-    def __init__(self, corruptions: list[Corruption]) -> None:
+    def __init__(self, corruptions: list[Corruption], weights: list[float] | None = None) -> None:
         if not corruptions:
             raise ValueError("corruptions must name at least one")
+        if weights is not None and len(weights) != len(corruptions):
+            raise ValueError(f"weights must have one entry for each of the {len(corruptions)}")
         self.corruptions = corruptions
+        self.weights = weights and [check_number(w, "each weight", above=0) for w in weights]
 
     def example(self, clean: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
-        return python_random(generator).choice(self.corruptions).example(clean, generator)
+        draw = python_random(generator)
+        if self.weights is None:
+            return draw.choice(self.corruptions).example(clean, generator)
+        return draw.choices(self.corruptions, self.weights)[0].example(clean, generator)
 
 
 def python_random(generator: torch.Generator) -> random.Random:
@@ -50,6 +56,10 @@ def python_random(generator: torch.Generator) -> random.Random:
 
 def torch_random(draw: random.Random) -> torch.Generator:
     return torch.Generator().manual_seed(draw.getrandbits(62))
+
+
+def white_noise(like: Tensor, draw: random.Random) -> Tensor:
+    return torch.randn(like.shape, generator=torch_random(draw))
 
 
 def bounds(value: Range, name: str) -> tuple[float, float]:

@@ -19,11 +19,8 @@ from torchrestore.train.corruptions.base import (
     python_random,
     to_8_bits,
     torch_random,
+    white_noise,
 )
-
-
-def _noise(like: Tensor, draw: random.Random) -> Tensor:
-    return torch.randn(like.shape, generator=torch_random(draw))
 
 
 class GaussianNoise(Corruption):
@@ -45,7 +42,7 @@ class GaussianNoise(Corruption):
     def example(self, clean: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         draw = python_random(generator)
         sigma = draw.uniform(*self.sigma)
-        noisy = clean + sigma * _noise(clean, draw)
+        noisy = clean + sigma * white_noise(clean, draw)
         example = {
             "input": to_8_bits(noisy) if draw.random() < self.clip else noisy,
             "target": clean,
@@ -87,7 +84,7 @@ class CameraBlur(Corruption):
         draw = python_random(generator)
         blur = Blur(self._kernel(draw))
         blurry = blur(clean)
-        noisy = to_8_bits(blurry + log_uniform(draw, *self.sigma) * _noise(blurry, draw))
+        noisy = to_8_bits(blurry + log_uniform(draw, *self.sigma) * white_noise(blurry, draw))
         return {"input": noisy, "target": blur.frame(clean), "kernel": blur.kernel}
 
 

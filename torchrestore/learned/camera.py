@@ -1,0 +1,96 @@
+"""A blind network for the noise that cameras really leave."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import can_read_values, check_channels
+from torchrestore.filters import box_filter
+from torchrestore.layer import Layer, batched
+from torchrestore.learned.networks import TILE, UNet, _mix, as_colour
+from torchrestore.noise import profile_noise
+from torchrestore.priors import TV
+from torchrestore.reductions import per_image, safe_sqrt
+from torchrestore.solvers import FISTA
+from torchrestore.tiling import in_tiles
+from torchrestore.units import LevelsLike, Units
+from torchrestore.weights import Weight, WeightLike
+
+_TO_OPPONENT = [[1 / 3] * 3, [0.375**0.5, 0, -(0.375**0.5)], [8**-0.5, -(2**-0.5), 8**-0.5]]
+_TO_RGB = torch.tensor(_TO_OPPONENT, dtype=torch.float64).inverse().tolist()
+_DETAIL = 16.0  # the gain on fine detail, which is faint, and which bfloat16 would round away
+
+
+class CameraDenoise(Layer):
+    """A U-Net that is not told the noise, and reads its level and grain from each neighbourhood.
+
+    ``tr.pretrained("denoise-camera")`` is this layer with trained weights. It takes grey or colour
+    in any units. A picture in which no noise is found, such as a drawing, is returned as it is.
+
+    Args:
+        widths: See :class:`UNet`.
+        blocks: See :class:`UNet`.
+        strength: A number, one value per image or a map. Below 1, that share of the noise is
+            removed. Above 1, total variation smooths further, in step with the noise found nearby.
+
+    >>> CameraDenoise()(torch.rand(3, 21, 30), strength=0.8).shape
+    torch.Size([3, 21, 30])
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (32, 64, 96, 96),
+        blocks: int = 1,
+        *,
+        strength: WeightLike = 1.0,
+    ) -> None:
+        super().__init__()
+        self.unet = UNet(6, 3, widths, blocks)
+        self.strength = Weight(strength, name="strength")
+        self.smoother = FISTA(TV(), iterations=30)
+
+    @batched("y", autocast=True)
+    def forward(
+        self, y: Tensor, *, strength: WeightLike = None, levels: LevelsLike = None
+    ) -> Tensor:
+        """``levels`` is black and white; if it is given, the picture is taken to be noisy."""
+        check_channels(y, (1, 3), "y")
+        found = self.global_estimates(y, strength=strength, levels=levels)
+        units = Units.given(found["levels"], y)
+        # A trace cannot look at the strength, and leaves the smoother out only for a plain number.
+        setting = self.strength.value if strength is None else strength
+        mild = not isinstance(setting, Tensor) and (setting or 1) <= 1
+
+        def restore(part: Tensor, amount: Tensor) -> Tensor:
+            change = units.span * as_colour(self._correction, units.normalise(part))
+            return part + amount * change if mild else self.at_strength(part, change, amount)
+
+        return in_tiles(restore, y, found["strength"], tile=TILE)
+
+    def at_strength(self, y: Tensor, change: Tensor, strength: Tensor) -> Tensor:
+        """``y + change``, with less of the change below strength 1 and more smoothing above it."""
+        x = torch.addcmul(y, strength.clamp(max=1), change)
+        if can_read_values() and not bool((strength > 1).any()):
+            return x
+        noise = safe_sqrt(box_filter(change.square().mean(1, keepdim=True), 16))
+        return self.smoother(x, weight=((strength - 1).clamp(min=0) * noise).nan_to_num(0.0))
+
+    def global_estimates(
+        self, y: Tensor, *, strength: WeightLike = None, levels: LevelsLike = None
+    ) -> dict[str, Any]:
+        amount = self.strength(y[:, :1], strength)
+        if levels is not None:
+            return {"strength": amount, "levels": levels}
+        noise = profile_noise(y)
+        return {"strength": amount * per_image(noise.fine > 0, y), "levels": noise.extent.levels}
+
+    def _correction(self, rgb: Tensor) -> Tensor:
+        height, width = rgb.shape[-2:]
+        parts = _mix(_TO_OPPONENT, rgb - 0.5)
+        coarse = F.avg_pool2d(F.pad(parts, (0, -width % 8, 0, -height % 8), "replicate"), 8)
+        coarse = F.interpolate(coarse, scale_factor=8.0, mode="bilinear")[..., :height, :width]
+        seen = torch.cat([_DETAIL * (parts - coarse), 2 * coarse], 1)
+        return _mix(_TO_RGB, self.unet(seen)) / _DETAIL

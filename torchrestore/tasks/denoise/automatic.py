@@ -1,0 +1,76 @@
+"""Denoising with no settings, by whichever shipped model suits the picture."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrestore.layer import Layer, batched
+from torchrestore.learned.shipped import pretrained
+from torchrestore.noise import profile_noise
+from torchrestore.weights import Weight, WeightLike
+
+_MAX_SMEAR = 1.3  # white noise looks no more than this much stronger at a coarser scale
+_MIN_WHITE = 0.012  # of the span; fainter white noise is a clean photograph's own
+
+
+class Denoise(Layer):
+    """The best denoiser here for each picture: what ``torchrestore denoise`` runs.
+
+    White noise goes to ``pretrained("denoise")``, and all else to ``pretrained("denoise-camera")``.
+    The choice is a constant in the backward pass. Channels that are not three are taken one by one.
+
+    Args:
+        strength: See :class:`~torchrestore.learned.CameraDenoise`.
+        learnable: Make the strength a positive parameter. The networks' weights are always frozen.
+
+    >>> Denoise()(torch.rand(3, 16, 16)).shape
+    torch.Size([3, 16, 16])
+    """
+
+    def __init__(self, strength: WeightLike = 1.0, *, learnable: bool = False) -> None:
+        super().__init__()
+        self.strength = Weight(strength, learnable=learnable, name="strength")
+        self.white: Any = pretrained("denoise").requires_grad_(False)
+        self.camera: Any = pretrained("denoise-camera").requires_grad_(False)
+
+    @batched("y", autocast=True)
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        strength: WeightLike = None,
+        choices: list[dict[str, Any]] | None = None,
+    ) -> Tensor:
+        """``choices`` is for tiles: the models' settings, as found on the whole picture."""
+        pictures = _pictures(y)
+        amounts = self.strength(y[:, :1], strength).expand(len(y), -1, -1, -1)
+        amounts = amounts.repeat_interleave(len(pictures) // len(y), 0).split(1)
+        choices = self.global_estimates(y)["choices"] if choices is None else choices
+        results = [self._denoise(*each) for each in zip(pictures, amounts, choices, strict=True)]
+        return (results[0] if len(results) == 1 else torch.cat(results)).reshape(y.shape)
+
+    def global_estimates(
+        self,
+        y: Tensor,
+        *,
+        strength: WeightLike = None,
+        choices: list[dict[str, Any]] | None = None,
+    ) -> dict[str, Any]:
+        return {"choices": choices or [self._choose(picture) for picture in _pictures(y)]}
+
+    def _choose(self, y: Tensor) -> dict[str, Any]:
+        noise = profile_noise(y)
+        strong = noise.deviation > _MIN_WHITE * noise.units.span
+        is_white = strong & (noise.visible < _MAX_SMEAR * noise.fine)
+        return (self.white if bool(is_white) else self.camera).global_estimates(y)
+
+    def _denoise(self, y: Tensor, amount: Tensor, settings: dict[str, Any]) -> Tensor:
+        if "sigma" not in settings:
+            return self.camera(y, **settings | {"strength": amount * settings["strength"]})
+        return self.camera.at_strength(y, self.white(y, **settings) - y, amount)
+
+
+def _pictures(y: Tensor) -> tuple[Tensor, ...]:
+    """Batches of one grey or colour image."""
+    return (y if y.shape[1] == 3 else y.flatten(0, 1)[:, None]).split(1)
