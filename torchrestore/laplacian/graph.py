@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_non_negative, check_tensor
+from torchrestore.devices import cast_like
 
 
 class Graph(NamedTuple):
@@ -34,8 +35,8 @@ class Graph(NamedTuple):
         index, values = _entries(matrix)
         size, eps = len(matrix), torch.finfo(values.dtype).eps
         values = values.double()
-        rows, columns = index.cpu().contiguous().numpy()
-        numbers = values.detach().cpu().contiguous().numpy()
+        rows, columns = index.contiguous().numpy()
+        numbers = values.detach().contiguous().numpy()
         if not np.isfinite(numbers).all():
             raise ValueError("matrix holds NaN or infinity")
         if ((numbers > 0) & (rows != columns)).any():
@@ -47,7 +48,7 @@ class Graph(NamedTuple):
         if count < 0:
             raise ValueError("matrix is not symmetric")
         lower, upper, present = (
-            torch.from_numpy(each).to(values.device) for each in (*pairs[:, :count], on[on >= 0])
+            torch.from_numpy(each) for each in (*pairs[:, :count], on[on >= 0])
         )
         edges = torch.stack([end.index_select(0, lower) for end in index])
         weight = (values.index_select(0, lower) + values.index_select(0, upper)) / -2
@@ -61,7 +62,10 @@ class Graph(NamedTuple):
                 f"matrix is not diagonally dominant: row {int(excess.argmin())} sums to "
                 f"{excess.min().item():.3g}; a Laplacian's rows sum to 0 or more"
             )
-        return cls(edges, weight, excess - (excess * (excess <= rounding)).detach())
+        excess = excess - (excess * (excess <= rounding)).detach()
+        if matrix.is_cpu:
+            return cls(edges, weight, excess)
+        return cls(edges.to(matrix.device), cast_like(weight, matrix), cast_like(excess, matrix))
 
     @classmethod
     def from_grid(cls, data_weight: Tensor, weight_x: Tensor, weight_y: Tensor) -> "Graph":
@@ -140,5 +144,6 @@ def _entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
         raise TypeError(f"matrix must be floating-point, not {matrix.dtype}")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not len(matrix):
         raise ValueError(f"matrix must be square and not empty, not of shape {tuple(matrix.shape)}")
+    matrix = matrix.cpu()
     matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
     return matrix.indices(), matrix.values()

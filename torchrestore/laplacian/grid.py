@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_choice, check_image, check_number, check_tensor
+from torchrestore.devices import on_cpu
 from torchrestore.laplacian.graph import Graph
 from torchrestore.laplacian.hierarchy import ABF, HSC
 from torchrestore.laplacian.implicit import differentiable_solve, not_compiled
@@ -13,6 +14,7 @@ _METHODS = {"hsc": HSC, "abf": ABF}
 
 
 @not_compiled
+@on_cpu
 def solve_grid(
     rhs: Tensor,
     data_weight: Tensor | float,
@@ -73,7 +75,7 @@ def _expand(value: Tensor | float, name: str, images: Tensor, size: tuple[int, i
         raise ValueError(f"{name} must have shape {(full[0], 1, *size)}, not {given}")
     if bool((value < 0).any()):
         raise ValueError(f"{name} must not be negative")
-    value = value.to(images.device, torch.promote_types(value.dtype, torch.float32))
+    value = value.to(torch.promote_types(value.dtype, torch.float32))
     return value.reshape(shape).expand(-1, -1, *size)
 
 

@@ -15,6 +15,7 @@ from torchrestore.checks import (
     check_number,
     check_tensor,
 )
+from torchrestore.devices import cast_like, moved
 from torchrestore.laplacian.cg import solve_all
 from torchrestore.laplacian.coarsening import build_levels, sort_edges
 from torchrestore.laplacian.eigen import lowest_eigenpairs
@@ -45,9 +46,11 @@ class Hierarchy:
 
     @not_compiled
     def __init__(self, matrix: Tensor | Graph, shape: tuple[int, int] | None = None) -> None:
-        self.graph = matrix if isinstance(matrix, Graph) else Graph.from_matrix(matrix)
+        here = moved(matrix, "cpu")
+        self.graph = here if isinstance(here, Graph) else Graph.from_matrix(here)
         self.graph.check()
-        self.dtype = (matrix.weight if isinstance(matrix, Graph) else matrix).dtype
+        like = matrix.weight if isinstance(matrix, Graph) else matrix
+        self.dtype, self.device = like.dtype, like.device
         self.size = len(self.graph.data_weight)
         shape = self.graph.grid_shape() if shape is None else shape
         if shape is None and self._fixed:
@@ -56,7 +59,7 @@ class Hierarchy:
             len(shape) != 2 or min(shape) < 1 or shape[0] * shape[1] != self.size
         ):
             raise ValueError(f"shape must be (H, W) with H * W = {self.size}, not {tuple(shape)}")
-        edges = self.graph.edges.to("cpu", torch.int32).contiguous().numpy()
+        edges = self.graph.edges.int().contiguous().numpy()
         rows = sort_edges(edges, _array(self.graph.weight), self.size)
         excess = _array(self.graph.data_weight).copy()
         self._levels = build_levels(rows, excess, shape[1] if shape else None, self._fixed)
@@ -84,7 +87,7 @@ class Hierarchy:
         limit, tols = check_count(iterations, "iterations"), _tolerances(tol, len(sides))
 
         def run(sides: Tensor) -> Report:
-            exact = sides.detach().to("cpu", torch.promote_types(sides.dtype, torch.float32))
+            exact = sides.detach().to(torch.promote_types(sides.dtype, torch.float32))
             x, steps, errors = solve_all(self._levels, self._null, exact.numpy(), tols, limit)
             if (errors > tols).any():
                 worst = np.nanargmax(errors / tols)
@@ -94,10 +97,14 @@ class Hierarchy:
                     ConvergenceWarning,
                     stacklevel=2,
                 )
-            return Report(*(torch.from_numpy(each).to(sides.device) for each in (x, steps, errors)))
+            return Report(*map(torch.from_numpy, (x, steps, errors)))
 
         x, steps, errors = run(sides)
-        x = differentiable_solve(lambda b: run(b).solution, self.graph, sides, x).to(rhs.dtype)
+        x = cast_like(differentiable_solve(lambda b: run(b).solution, self.graph, sides, x), rhs)
+        steps, errors = (
+            steps.to(rhs.device),
+            errors if rhs.is_cpu else errors.float().to(rhs.device),
+        )
         return Report(x.T, steps, errors) if rhs.ndim == 2 else Report(x[0], steps[0], errors[0])
 
     @not_compiled
@@ -107,7 +114,7 @@ class Hierarchy:
         cycle, x = Cycle(self._levels), np.empty(sides.shape)
         for k in range(len(sides)):
             cycle.projected(sides[k], x[k], self._null)
-        return torch.from_numpy(x).T.reshape(rhs.shape).to(rhs)
+        return cast_like(torch.from_numpy(x).T.reshape(rhs.shape), rhs)
 
     @not_compiled
     def shifted(self, t: float | Tensor) -> Self:
@@ -124,7 +131,9 @@ class Hierarchy:
         else:
             check_number(t, "t", at_least=0)
         other = copy.copy(self)
-        other.graph = self.graph._replace(data_weight=self.graph.data_weight.double() + t)
+        other.graph = self.graph._replace(
+            data_weight=self.graph.data_weight.double() + moved(t, "cpu")
+        )
         other._levels = with_excess(self._levels, _array(other.graph.data_weight))
         other._null = NullSpace.of(other._levels[0])
         return other
@@ -146,18 +155,19 @@ class Hierarchy:
         if check_count(k, "k") > self.size:
             raise ValueError(f"k must be at most the number of vertices, {self.size}, not {k}")
         graph = self.graph
-        mass = torch.ones_like(graph.data_weight) if mass is None else mass
+        mass = torch.ones_like(graph.data_weight) if mass is None else moved(mass, "cpu")
         check_tensor(mass, "mass")
         if mass.shape != (self.size,) or not bool(((mass > 0) & mass.isfinite()).all()):
             raise ValueError(f"mass must hold {self.size} finite values above 0")
         tol, limit = check_number(tol, "tol", above=0), check_count(iterations, "iterations")
         found = lowest_eigenpairs(self._levels, self._null, _array(mass), k, tol, limit)
-        vectors = torch.from_numpy(found).to(graph.weight.device)
+        vectors = torch.from_numpy(found)
         squares = vectors.square()
         energy = graph.differences(vectors).square() @ graph.weight.double()
         values = (energy + squares @ graph.data_weight.double()) / (squares @ mass.double())
         values, order = values.sort(stable=True)
-        return Eigenpairs(values.to(self.dtype), vectors[order].T.to(self.dtype))
+        pairs = Eigenpairs(values.to(self.dtype), vectors[order].T.to(self.dtype))
+        return moved(pairs, self.device)
 
     def _sides(self, rhs: Tensor) -> Tensor:
         check_tensor(rhs, "rhs")
@@ -167,7 +177,7 @@ class Hierarchy:
             raise ValueError(
                 f"rhs must have shape ({self.size},) or ({self.size}, k), not {tuple(rhs.shape)}"
             )
-        return rhs.T if rhs.ndim == 2 else rhs[None]
+        return (rhs.T if rhs.ndim == 2 else rhs[None]).cpu()
 
 
 class HSC(Hierarchy):
@@ -213,7 +223,7 @@ def solve(matrix: Tensor | Graph, rhs: Tensor, *, tol: float | Tensor = 1e-6) ->
 
 
 def _array(tensor: Tensor) -> Array:
-    return tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+    return tensor.detach().cpu().double().contiguous().numpy()
 
 
 def _tolerances(tol: float | Tensor, count: int) -> Array:

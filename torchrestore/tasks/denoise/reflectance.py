@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_count, check_number, check_tensor
+from torchrestore.devices import cast_like
 from torchrestore.layer import Layer, batched
 from torchrestore.settings import setting
 
@@ -56,7 +57,7 @@ class SpectralReflectance(Layer):
             raise ValueError(
                 f"basis has {basis.shape[1]} wavelengths, but responses has {responses.shape[1]}"
             )
-        if torch.linalg.matrix_rank(basis.detach().double()) < len(basis):
+        if torch.linalg.matrix_rank(basis.detach().cpu().double()) < len(basis):
             raise ValueError("the rows of basis must be linearly independent spectra")
         smoothness = check_number(smoothness, "smoothness", at_least=0)
         self.smoothness = setting(smoothness, learnable, "smoothness")
@@ -78,9 +79,9 @@ class SpectralReflectance(Layer):
         normal = seen.T @ seen + power * (smoothness * bend.T @ bend + 1e-9 * identity)
         spectrum = torch.linalg.eigvalsh(normal.detach())
         penalty = (spectrum[0].clamp(min=1e-4 * spectrum[-1]) * spectrum[-1]).sqrt()
-        free = (span @ torch.linalg.solve(normal, seen.T)).to(bands)
-        pull = (penalty * torch.linalg.solve(normal + penalty * identity, span.T)).to(bands)
-        span = span.to(bands)
+        free = cast_like(span @ torch.linalg.solve(normal, seen.T), bands)
+        pull = cast_like(penalty * torch.linalg.solve(normal + penalty * identity, span.T), bands)
+        span = cast_like(span, bands)
 
         def solve(pixels: Tensor) -> Tensor:
             start = pixels @ free.T

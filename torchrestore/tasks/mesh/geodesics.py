@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_number
+from torchrestore.devices import on_cpu
 from torchrestore.laplacian import HSC, Graph
 from torchrestore.reductions import safe_divide, safe_sqrt
 from torchrestore.tasks.mesh.intrinsic import Triangulation
@@ -18,6 +19,7 @@ _TOL = 1e-10
 _MAX_DECAYS = 60
 
 
+@on_cpu
 def geodesic_distance(
     vertices: Tensor, faces: Tensor, sources: int | Sequence[int] | Tensor, *, time: float = 1.0
 ) -> Tensor:

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_non_negative, check_number
+from torchrestore.devices import on_cpu
 from torchrestore.laplacian import Graph, solve
 from torchrestore.tasks.mesh.surface import Surface
 
 
+@on_cpu
 def smooth_mesh(
     vertices: Tensor, faces: Tensor, weight: float | Tensor = 1.0, *, method: str = "distance"
 ) -> Tensor:

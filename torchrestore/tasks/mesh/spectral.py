@@ -5,11 +5,13 @@ from torch import Tensor
 
 from torchrestore.checks import check_count
 from torchrestore.clustering import k_means
+from torchrestore.devices import on_cpu
 from torchrestore.laplacian import HSC
 from torchrestore.tasks.mesh.surface import Surface
 
 
 @torch.no_grad()
+@on_cpu
 def spectral_embedding(
     vertices: Tensor, faces: Tensor, dimensions: int = 2, *, method: str = "cotangent"
 ) -> Tensor:
@@ -38,6 +40,7 @@ def spectral_embedding(
 
 
 @torch.no_grad()
+@on_cpu
 def segment_mesh(
     vertices: Tensor, faces: Tensor, parts: int, *, method: str = "concavity"
 ) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_number
 from torchrestore.color import luma
+from torchrestore.devices import on_cpu
 from torchrestore.laplacian import HSC, Graph
 from torchrestore.laplacian.implicit import not_compiled
 from torchrestore.layer import Layer, batched
@@ -95,6 +96,7 @@ class DetailEnhance(Layer):
         return Decomposition(image, y - details.sum(1), details)
 
     @not_compiled
+    @on_cpu
     def _scales(self, signal: Tensor, across: Tensor, down: Tensor) -> Tensor:
         """The signal and its ever smoother versions: (I + s L) x = y is (L + I / s) x = y / s."""
         data = [self.ratio**-k for k in range(len(self.gains))]

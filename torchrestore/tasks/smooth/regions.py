@@ -4,13 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrestore.devices import on_cpu
 
+
+@on_cpu
 def region_means(y: Tensor, labels: Tensor) -> Tensor:
     """Replace each value of ``(B, C, ...)`` by the mean over its label, given as ``(B, ...)``."""
     values = y.flatten(2)
     index = labels.flatten(1)[:, None].long()
     # A float32 sum over a million pixels would lose the mean's third digit.
-    wide = values if y.device.type == "mps" else values.double()
+    wide = values.double()
     blank = wide.new_zeros(len(y), 1, int(index.max()) + 1)
     sizes = blank.scatter_add(2, index, wide.new_ones(()).expand_as(index))
     index = index.expand_as(values)
