@@ -1,47 +1,9 @@
-"""Imports point one way, and heavy libraries load only when they are needed."""
+"""Heavy libraries load only when they are needed."""
 
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-import torchrestore
-
-PACKAGE = Path(torchrestore.__file__).parent
-LEVELS = [
-    {"_kernels"},
-    {"checks", "configured", "layer", "reductions", "weights", "tiling", "units"},
-    {"io", "samples"},
-    {"operators"},
-    {"clustering", "filters", "noise", "metrics"},
-    {"priors", "fidelity", "laplacian"},
-    {"solvers"},
-    {"learned"},
-    {"tasks"},
-    {"train"},
-    {"cli", "__main__"},
-]
-RANK = {name: rank for rank, names in enumerate(LEVELS) for name in names}
-
-
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names:
-                package, *parts = (prefix + alias.name).split(".")
-                if package == "torchrestore":
-                    yield parts[0] if parts else "cli"  # only the commands may use the top level
-
-
-def test_imports_point_one_way():
-    wrong = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        wrong += [(path, part) for part in imported_parts(path) if RANK[part] > RANK[own]]
-    assert not wrong
 
 
 @pytest.mark.parametrize(

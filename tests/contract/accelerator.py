@@ -38,6 +38,13 @@ class Remote(torch.Tensor):
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return _perform(operation, args, kwargs or {})
 
+    def new_tensor(self, data, dtype=None):
+        return torch.tensor(data, dtype=dtype or self.dtype).to(DEVICE)
+
+    def __getitem__(self, index):
+        parts = index if isinstance(index, tuple) else (index,)
+        return super().__getitem__(tuple(torch.tensor(p) if type(p) is list else p for p in parts))
+
     def tolist(self):
         return self.payload.tolist()
 
@@ -111,17 +118,24 @@ class _Creation(TorchDispatchMode):
         return _perform(operation, args, kwargs or {})
 
 
+def _by_way_of_the_cpu(create):
+    """torch drops Python's numbers on their way to "meta", before any mode sees them."""
+
+    def call(data, *args, device=None, **options):
+        made = create(data, *args, **options)
+        return made if device is None else made.to(device)
+
+    return call
+
+
 @contextlib.contextmanager
 def accelerator():
     """Yields the device. Its inputs are to be float32."""
-    autocast, lifted = torch.is_autocast_enabled, torch._C._only_lift_cpu_tensors()
-    # Otherwise torch.tensor would drop its numbers on the way to "meta".
-    torch._C._set_only_lift_cpu_tensors(True)
-    try:
-        with (
-            mock.patch("torch.is_autocast_enabled", lambda kind="cpu": autocast("cpu")),
-            _Creation(),
-        ):
-            yield DEVICE
-    finally:
-        torch._C._set_only_lift_cpu_tensors(lifted)
+    autocast = torch.is_autocast_enabled
+    with (
+        mock.patch("torch.is_autocast_enabled", lambda kind="cpu": autocast("cpu")),
+        mock.patch("torch.tensor", _by_way_of_the_cpu(torch.tensor)),
+        mock.patch("torch.as_tensor", _by_way_of_the_cpu(torch.as_tensor)),
+        _Creation(),
+    ):
+        yield DEVICE

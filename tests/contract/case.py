@@ -52,8 +52,6 @@ class Case:
 def all_cases():
     cases = {}
     for module in pkgutil.iter_modules([str(Path(__file__).parent / "cases")]):
-        if module.name == "networks":  # replaced by learned.py
-            continue
         cases.update(importlib.import_module(f"tests.contract.cases.{module.name}").CASES)
     return cases
 

@@ -54,14 +54,13 @@ def test_layers(case):
     def run(device):
         layer = (case.build(learnable=True) if learnable else case.build()).to(device)
         arguments, leaves = with_gradients(case, [moved(each, device) for each in given])
-        with torch.no_grad():
-            plain = layer(*arguments)
+        output = layer(*arguments)
         if not case.differentiable:
-            return [plain]
-        loss_of(layer(*arguments)).backward()
+            return [output]
+        loss_of(output).backward()
         learned = [p.grad for p in layer.parameters() if p.grad is not None]
         assert all(each.isfinite().all() for each in learned)
-        return [plain, *[leaf.grad for leaf in leaves]]
+        return [output.detach(), *[leaf.grad for leaf in leaves]]
 
     on_both_devices(run)
 
@@ -101,6 +100,7 @@ FUNCTIONS = {
     "Mask": inpaint,
     "Colorize-subsampled": lambda x: tr.Colorize(subsample=3)(x[:, :1], x, x[:, 1:2] > 0.9),
     "implicit": lambda x: tr.TVDenoise(0.1, iterations=9, backward="implicit")(x),
+    "no_grad": torch.no_grad()(lambda x: tr.L0Smooth()(tr.TVDenoise()(x))),
     "checkpoint": lambda x: tr.SeparateReflection(backward="checkpoint")(x),
     "psnr": lambda x: tr.metrics.psnr(x, x.square()),
     "ssim": lambda x: tr.metrics.ssim(x, x.square()),

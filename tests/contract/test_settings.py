@@ -78,6 +78,9 @@ def test_the_weight_shows_its_value(case):
 
 
 def solvers_of(layer):
+    """Those outside frozen models, which a file builds."""
+    if isinstance(layer, tr.Denoise):
+        return []
     return [part for part in layer.modules() if isinstance(part, tr.solvers.Solver)]
 
 

@@ -28,6 +28,7 @@ def non_local(kind, **options):
 
 
 CASES = {
+    "Denoise": Case(tr.Denoise, setting=("strength", 0.3), estimates=True),
     "TVDenoise": Case(tr.TVDenoise),
     "STVDenoise": Case(partial(tr.STVDenoise, iterations=3), learns=("hessian_weight",)),
     "TGVDenoise": Case(partial(tr.TGVDenoise, iterations=4), learns=("hessian_weight",)),

@@ -23,6 +23,7 @@ def trained(source, *arguments, **options):
 CASES = {
     "LearnedDenoise": trained("denoise", estimates=True),
     "LearnedDeconvolve": trained("deconvolve", with_kernel, estimates=True),
+    "CameraDenoise": trained("denoise-camera", estimates=True),
     "LearnedDeblock": trained("deblock"),
     "ResidualCNN": trained("snow"),
     "PatchMLP": trained(patch_mlp),

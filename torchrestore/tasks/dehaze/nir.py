@@ -90,7 +90,7 @@ class NIRDehaze(Layer):
         level = self.weight(x, weight)
         if self.selective:
             level = level * (1 - _contrast_ratio(x, nir, _SELECTION_RADIUS).nan_to_num()).square()
-        x = nir + self.smooth(x - nir, weight=level)
+        x = nir + self.smooth(x - nir, weight=level, levels=(0.0, 1.0))
         return Dehazed(brighten_shadows(x.clamp(0, 1), self.gamma), **found)
 
     def global_estimates(

@@ -105,6 +105,8 @@ class GradientReconstruct(Layer):
             y,
             weight=strength,
             data_weight=anchor,
+            start=y,  # also where it has no weight: few steps reach only a few pixels
+            levels=(0.0, 1.0),
             reference=field.expand(-1, y.shape[1], -1, -1, -1),
         )
 
