@@ -112,3 +112,90 @@ def test_bad_files_get_a_clear_error(tmp_path, content, cause):
     with pytest.raises(FileFormatError, match=f"m.safetensors: .*{cause}"):
         tr.load(tmp_path / "m.safetensors")
     assert "this" not in sys.modules
+
+
+def named(name, **settings):
+    return {"class": name, "settings": settings}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "torch.nn:modules.module.torch.ao.nn.quantized.Linear",
+        "torch.nn:modules.Linear",
+        "torchrestore:train.Restoration",
+        "torchrestore.learned:networks._Block",
+        "torchrestore.learned.networks:_Block",
+        "torchrestore.learned.networks:nn.ReLU",
+        "torchrestore.train.module:Restoration",
+        "torch.nn.modules.linear:NonDynamicallyQuantizableLinear",
+        "torch:ao.nn.quantized.Linear",
+        f"{__name__}:nn.ReLU",
+        f"{__name__}:Gain.__base__",
+    ],
+)
+def test_only_public_names_are_accepted(tmp_path, name):
+    tr.learned.UNet(1, 1, [1])
+    (tmp_path / "m").write_bytes(forged(named(name)))
+    before = set(sys.modules)
+    with pytest.raises(FileFormatError, match="no public|no nn.Module|no __base__"):
+        tr.load(tmp_path / "m")
+    assert set(sys.modules) == before
+
+
+LAYER = named("torch.nn:ReLU")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        named("torch.nn:Linear", in_features=10**6, out_features=10**6),
+        named("torch.nn:Linear", in_features=10**6, out_features=10**6, device="cpu"),
+        named("torch.nn:TransformerEncoder", encoder_layer=LAYER, num_layers=10**9),
+        named("torchrestore.learned:ResidualCNN", widths=[10**6]),
+        named("torchrestore.learned:ResidualCNN", widths=[1], blocks=10**9),
+        named("torchrestore.learned:JointSparseCoding", atoms=10**11),
+        named("torchrestore.priors:STV", radius=10**5),
+        named("torchrestore.learned:LearnedDenoise", iterations=10**12),
+        {"sequence": [[str(i), named("torch.nn:PReLU", num_parameters=10**7)] for i in range(9)]},
+    ],
+)
+def test_a_small_file_cannot_ask_for_a_large_model(tmp_path, model):
+    (tmp_path / "m").write_bytes(forged(model))
+    with pytest.raises(FileFormatError, match="far larger"):
+        tr.load(tmp_path / "m")
+
+
+def test_a_dictionary_opens_without_reading_photographs(tmp_path, monkeypatch):
+    """Recipes of the first release stored the folder in place of the dictionary."""
+    layer = nudged(tr.DictionaryDeblock(0.5, 50, dictionary=tr.learned.GradientDictionary(8)))
+    model = named("torchrestore:DictionaryDeblock", curve=0.5, quality=50, size=8)
+    model["settings"] |= {"photographs": str(tmp_path), "dictionary": None}
+    metadata = {"format": "torchrestore", "version": "1", "model": json.dumps(model)}
+    state = {f"state/{name}": value.contiguous() for name, value in layer.state_dict().items()}
+    safetensors.torch.save_file(state, tmp_path / "m", metadata)
+    (tmp_path / "unreadable.png").write_text("junk")
+    assert_close(tr.load(tmp_path / "m").state_dict(), layer.state_dict())
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        None,
+        [1],
+        {},
+        {"tensor": "missing"},
+        {"class": 3},
+        json.loads("[" * 600 + "]" * 600),
+        named("torch.nn:MultiheadAttention", embed_dim=3, num_heads=2),
+        named("torch.nn:Conv2d", in_channels=10**400, out_channels=1, kernel_size=1),
+        named("torchrestore.learned:UNet", inputs=1, outputs=1, widths={"dict": [["a", 1]]}),
+        named("torchrestore:TVDenoise", **{"\x1b[2J\n" * 999: 1}),
+    ],
+    ids=range(10),
+)
+def test_every_failure_is_one_short_line(tmp_path, model):
+    (tmp_path / "m").write_bytes(forged(model))
+    with pytest.raises(FileFormatError, match="cannot open this model") as error:
+        tr.load(tmp_path / "m")
+    assert str(error.value).isprintable() and len(str(error.value)) < 800

@@ -1,10 +1,10 @@
 """A module's class and constructor settings as plain data, and back."""
 
-import functools
 import importlib
 import inspect
 import numbers
 import os
+import re
 import sys
 from collections import OrderedDict
 from collections.abc import Collection
@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchrestore.configured import Configured, settings_of
+from torchrestore.learned.allowance import TOO_LARGE
 
 # A class is stored under its public name, so that files outlive a move of its source.
 _PUBLIC = ("", ".priors", ".solvers", ".operators", ".fidelity", ".learned")
@@ -87,9 +88,14 @@ def build(data: Any, tensors: dict[str, Tensor], trust: Collection[str]) -> Any:
         return data
     if "class" in data:
         settings = {name: build(item, tensors, trust) for name, item in data["settings"].items()}
-        return construct(_find_class(data["class"], trust), **settings)
+        module = _find_class(data["class"], trust)
+        return construct(module, **_harmless(module, settings, len(tensors)))
+    if len(data) != 1 or not data.keys() <= {"tensor", "parameter", "sequence", "tuple", "dict"}:
+        raise ValueError(f"its description has the unknown entry {list(data)}")
     ((kind, content),) = data.items()
     if kind in ("tensor", "parameter"):
+        if content not in tensors:
+            raise ValueError(f"it lacks the tensor {content}")
         return tensors[content] if kind == "tensor" else nn.Parameter(tensors[content])
     items = build(content, tensors, trust)
     if kind == "sequence":
@@ -97,34 +103,69 @@ def build(data: Any, tensors: dict[str, Tensor], trust: Collection[str]) -> Any:
     return {"tuple": tuple, "dict": dict}[kind](items)
 
 
+def _harmless(kind: Any, settings: dict[str, Any], stored: int) -> dict[str, Any]:
+    """``settings``, such that the constructor touches no file or device, and ends.
+
+    A class whose constructor can read files says how it is opened without, in ``stored_settings``.
+    """
+    if kind.__module__.startswith("torch.nn."):
+        # A transformer copies its layer before it makes any tensor that could be counted.
+        copies = [n for name, n in settings.items() if re.fullmatch(r"num_\w*layers", name)]
+        parts = sum(len(list(m.modules())) for m in settings.values() if isinstance(m, nn.Module))
+        if max(copies, default=0) * max(parts, 1) > 16 + 4 * stored:
+            raise ValueError(TOO_LARGE)
+        return {k: v for k, v in settings.items() if k not in ("device", "device_ids")}
+    return kind.stored_settings(settings) if hasattr(kind, "stored_settings") else settings
+
+
 def construct(kind: type, /, *args: Any, **kwargs: Any) -> Any:
     """Build any module so that it remembers its arguments."""
     module = kind(*args, **kwargs)
-    vars(module)["_arguments"] = (args, kwargs)
+    vars(module).setdefault("_arguments", (args, kwargs))  # a layer may have made its own record
     return module
 
 
 def _find_class(name: str, trust: Collection[str]) -> type:
-    """A file may name only modules, and may import only this package and trusted ones."""
+    """A file may name a public module of torchrestore or torch.nn, or one of the caller's own."""
     path, _, qualified = name.partition(":")
     package = path.partition(".")[0]
-    trusted = path in ["torch.nn", *["torchrestore" + suffix for suffix in _PUBLIC]]
-    trusted = trusted or package in trust or path in trust
+    public = path in ["torch.nn", *["torchrestore" + suffix for suffix in _PUBLIC]]
+    trusted = package in trust or path in trust
     refusal = ValueError(
-        f"it names the class {name}, which is neither torchrestore's nor torch's; if you trust "
-        f"that code, pass trust=[{package!r}] (--trust {package})"
+        f"it names the class {name}, which is no public one of torchrestore or torch.nn; if you "
+        f"trust that code, pass trust=[{package!r}] (--trust {package})"
     )
-    if not trusted and path not in sys.modules:
+    if not (public or trusted or path in sys.modules):
         raise refusal
     try:
-        kind = functools.reduce(getattr, qualified.split("."), importlib.import_module(path))
-    except (ImportError, AttributeError) as error:
+        kind: Any = importlib.import_module(path)
+    except ImportError as error:
         raise ValueError(f"its class {name} cannot be imported ({error})") from error
+    if public and ("." in qualified or qualified.startswith("_")):
+        raise refusal
+    for part in qualified.split("."):
+        # Only classes are looked into, and a stranger's lazy attributes are never set off.
+        kind = getattr(kind, part, None) if public or trusted else vars(kind).get(part)
+        if kind is None:
+            raise ValueError(f"its class {name} cannot be imported (there is no {part})")
+        if not isinstance(kind, type):
+            break
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise ValueError(f"it names {name}, which is no nn.Module")
-    # The caller's own imported code is fine. Other libraries' constructors may fetch files.
-    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-    installed = "site-packages" in source or "dist-packages" in source
-    if installed and not trusted and not issubclass(kind, Configured):
+    if public:
+        return kind
+    if kind.__module__.partition(".")[0] != package:  # merely imported there
+        raise ValueError(f"it names {name}, which belongs to {kind.__module__}")
+    if not (trusted or _is_callers(kind)):
         raise refusal
     return kind
+
+
+def _is_callers(kind: type) -> bool:
+    """The caller's own imported code is fine. Other libraries' constructors may fetch files."""
+    package = kind.__module__.partition(".")[0]
+    if package == "torchrestore":  # such as a weight, which files name by its module
+        return issubclass(kind, Configured) and not kind.__name__.startswith("_")
+    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    installed = package == "torch" or "site-packages" in source or "dist-packages" in source
+    return issubclass(kind, Configured) or not installed

@@ -1,6 +1,8 @@
 """Model files: safetensors whose header holds a format version and the model's blueprint."""
 
+import contextlib
 import json
+import textwrap
 from collections.abc import Collection
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 from torchrestore.io.errors import FileFormatError
 from torchrestore.io.files import PathLike, atomic_path
 from torchrestore.learned import blueprint
+from torchrestore.learned.allowance import Allowance
 
 FORMAT, VERSION = "torchrestore", 1
 _STATE = "state/"
@@ -33,7 +36,8 @@ def serialise(model: nn.Module) -> bytes:
     tensors.update({_STATE + name: value for name, value in model.state_dict().items()})
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     try:
-        _assemble(description, copies, {type(part).__module__ for part in model.modules()})
+        trust = {type(part).__module__ for part in model.modules()}
+        assemble(description, copies, _states(copies), trust)
     except (RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"this {type(model).__name__} cannot be built again from its constructor's arguments, "
@@ -46,9 +50,13 @@ def serialise(model: nn.Module) -> bytes:
 def load(path: PathLike, *, trust: Collection[str] = ()) -> nn.Module:
     """Open a model file, on the CPU and in eval mode. No pickled code runs.
 
+    No other file is read, and a model that is far larger than the file's tensors is refused before
+    it is allocated.
+
     Args:
         trust: Packages that the file may import classes from, beyond torchrestore and torch.nn.
-            Classes of your own that are already imported need no entry.
+            Classes of your own that are already imported need no entry. With any entry, the
+            model's size is not checked.
 
     Raises:
         FileFormatError: The file is truncated, foreign, or from a newer release.
@@ -60,20 +68,23 @@ def load(path: PathLike, *, trust: Collection[str] = ()) -> nn.Module:
             metadata = file.metadata() or {}
             # Copies, so that the model does not depend on a mapping of the file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
+    except (safetensors.SafetensorError, RuntimeError, TypeError, ValueError) as error:
         raise FileFormatError(f"{path}: {_unreadable(magic)}") from error
     if metadata.get("format") != FORMAT:
         raise FileFormatError(f"{path}: a safetensors file, but not a torchrestore model")
     try:
+        if not (metadata.get("version", "").isdecimal() and "model" in metadata):
+            raise ValueError("its header lacks the format version or the model's description")
         if int(metadata["version"]) > VERSION:
             raise ValueError(
                 f"it has format version {metadata['version']}, from a newer release; this one "
                 f"reads up to {VERSION}, so upgrade torchrestore"
             )
         trusted = [trust] if isinstance(trust, str) else trust
-        return _assemble(metadata["model"], tensors, trusted).eval()
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        cause = " ".join(str(error).split())
+        return assemble(metadata["model"], tensors, _states(tensors), trusted).eval()
+    except Exception as error:  # any constructor may raise anything at a stranger's settings
+        cause = "".join(c if c.isprintable() else " " for c in str(error)[:2000])
+        cause = textwrap.shorten(cause, 500, placeholder=" …") or type(error).__name__
         raise FileFormatError(f"{path}: cannot open this model: {cause}") from error
 
 
@@ -85,10 +96,23 @@ def _unreadable(magic: bytes) -> str:
     return "the model file is truncated or damaged" if magic[8:] == b"{" else "not a model file"
 
 
-def _assemble(description: str, tensors: dict[str, Tensor], trust: Collection[str]) -> nn.Module:
-    with torch.random.fork_rng(devices=[]):  # constructors draw initial weights
+def _states(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(_STATE): t for name, t in tensors.items() if name.startswith(_STATE)}
+
+
+def assemble(
+    description: str, tensors: dict[str, Tensor], state: dict[str, Tensor], trust: Collection[str]
+) -> nn.Module:
+    """The model of a blueprint and its ``tensors``, with ``state`` loaded."""
+    bound = (
+        contextlib.nullcontext()
+        if trust
+        else Allowance(tensors | {_STATE + k: v for k, v in state.items()})
+    )
+    with torch.random.fork_rng(devices=[]), bound:  # constructors draw initial weights
         model = blueprint.build(json.loads(description), tensors, trust)
-    state = {name.removeprefix(_STATE): t for name, t in tensors.items() if name.startswith(_STATE)}
+    if not isinstance(model, nn.Module):
+        raise ValueError("it describes no nn.Module")
     for name, tensor in model.state_dict(keep_vars=True).items():
         if name in state and tensor.dtype != state[name].dtype:
             tensor.data = tensor.data.to(state[name].dtype)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_count, check_number
+from torchrestore.color import from_ycbcr, to_ycbcr
 from torchrestore.configured import settings_of
 from torchrestore.laplacian import solve_grid
 from torchrestore.layer import Layer, batched
@@ -92,6 +93,13 @@ class DictionaryDeblock(Layer):
         stored = {"curve": storable(curve), "photographs": None, "dictionary": dictionary}
         self._arguments = ((), settings_of(self) | stored)
 
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """For opening a model file, whose tensors fill the dictionary: no photograph is read."""
+        if settings.get("dictionary") is None:
+            settings = settings | {"dictionary": GradientDictionary(settings.get("size", 2048))}
+        return settings | {"photographs": None}
+
     def forward(self, y: Tensor, **options: Any) -> Tensor:
         """The enhanced image. The options are those of :meth:`estimate`."""
         return self.estimate(y, **options).image
@@ -131,14 +139,14 @@ class DictionaryDeblock(Layer):
         return find_grid(y) if grid is None else jpeg.as_grid(grid, y)
 
     def _deblock(self, boosted: Tensor, weight: Tensor) -> Tensor:
-        planes, known = jpeg.to_ycbcr(boosted), self.dictionary
+        planes, known = to_ycbcr(boosted), self.dictionary
         mask = blocking_mask(planes[:, :1].detach(), known.histograms, known.threshold)
         change = torch.stack([self._gradient_change(image) for image in planes])
         # Solving for the change alone keeps the input exact wherever nothing is corrected.
         pull = Gradient().adjoint((weight * mask)[:, :, None] * change)
         weight = weight.expand(-1, -1, *planes.shape[-2:])
         offset = solve_grid(pull, 1.0, weight[..., :-1], weight[..., :-1, :], tol=1e-5)
-        return torch.cat([boosted + jpeg.to_rgb(offset), mask], 1)
+        return torch.cat([boosted + from_ycbcr(offset), mask], 1)
 
     def _gradient_change(self, planes: Tensor) -> Tensor:
         """``(C, 2, H, W)``, laid out as :class:`Gradient` does."""
