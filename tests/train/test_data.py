@@ -6,11 +6,12 @@ import torch
 from tests.helpers import photo, rand
 from torchrestore import io
 from torchrestore.operators import Blur, gaussian_kernel
-from torchrestore.train import CleanImages, PairedImages, corruptions
+from torchrestore.train import CleanImages, PairedImages, corruptions, find_pairs
 from torchrestore.train.optimizer import _orthogonalise
 
 GENERATORS = [
-    getattr(corruptions, name)() for name in set(corruptions.__all__) - {"Corruption", "OneOf"}
+    getattr(corruptions, name)()
+    for name in set(corruptions.__all__) - {"Corruption", "OneOf", "Scene"}
 ]
 GENERATORS.sort(key=lambda each: type(each).__name__)
 
@@ -90,3 +91,37 @@ def test_gaussian_blur_matches_scipy():
 def test_muon_steps_are_nearly_orthogonal(shape):
     values = torch.linalg.svdvals(_orthogonalise(rand(*shape).float()))
     assert 0.6 < values.min() <= values.max() < 1.25
+
+
+@pytest.mark.parametrize(
+    ("sides", "crop", "skipped"),
+    [
+        ((40, 40, 40, 4), 32, [3]),
+        ((40, 30, 36), 32, [1]),
+        ((8, 8, 8, 40), 32, [0, 1, 2]),
+        ((24, 20, 24, 4), 20, [3]),
+    ],
+)
+def test_thumbnails_are_skipped_and_named(tmp_path, sides, crop, skipped):
+    for number, side in enumerate(sides):
+        io.write_image(tmp_path / f"{number}.png", torch.full((3, side, side), 0.5))
+    data = CleanImages(corruptions.GaussianNoise(), tmp_path, crop=32)
+    with pytest.warns(io.FileWarning) as seen:
+        data.setup()
+    named = [str(warning.message).split(".png: skipped")[0] for warning in seen]
+    assert [int(text[-1]) for text in named if text[-1].isdigit()] == skipped
+    assert data.batch(0)["input"].shape[-2:] == (crop, crop)
+
+
+def test_newer_formats_are_trained_on_but_strays_stop_nothing(tmp_path):
+    for name in ("in/a.avif", "in/b.jxl", "out/a.exr", "out/b.png"):
+        io.write_image(tmp_path / name, torch.full((3, 16, 16), 0.2 if "in" in name else 0.6))
+    data = PairedImages(tmp_path / "in", tmp_path / "out", crop=8)
+    data.setup()
+    assert [round(x.mean().item(), 4) for x in data.batch(0).values()] == [0.2, 0.6]
+    io.write_image(tmp_path / "more/b.jpg", torch.zeros(3, 16, 16))
+    (tmp_path / "more/c.dng").write_text("of no known camera")
+    with pytest.warns(io.FileWarning, match="left out"):
+        assert len(find_pairs(tmp_path / "more", tmp_path / "out")) == 1
+    with pytest.warns(io.FileWarning, match="c.dng.*skipped"):
+        CleanImages(corruptions.GaussianNoise(), tmp_path / "more", crop=8).setup()

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -113,6 +114,121 @@ def test_an_interrupted_run_resumes_exactly(monkeypatch, capsys, optimizer):
         whole, resumed = (torch.load(name.format(stem))["state_dict"] for stem in ("whole", "m"))
         assert_close(resumed, whole, rtol=0, atol=0)
     assert tr.load("m.safetensors").layers[1].p == 0.3
+
+
+def interrupt(monkeypatch, content, *options, at=9):
+    """Cut a run off at a step, and return the list to which later runs add their steps."""
+    steps, step = [], Restoration.training_step
+
+    def watched(self, batch, batch_idx):
+        steps.append(self.global_step)
+        if steps == [*range(at + 1)] and not cut:
+            cut.append(True)
+            raise OSError("power cut")
+        return step(self, batch, batch_idx)
+
+    cut = []
+    monkeypatch.setattr(Restoration, "training_step", watched)
+    assert train(content, "m.safetensors", *options) == 1
+    steps.clear()
+    return steps
+
+
+@pytest.mark.parametrize("at", [2, 9])
+def test_an_interrupted_retraining_resumes(monkeypatch, at):
+    Path("m.safetensors").write_text("the old model")
+    steps = interrupt(monkeypatch, recipe(), "--overwrite", at=at)
+    assert train(recipe(loss="l1")) == 1
+    assert train(recipe()) == 0
+    assert steps == [*range(at // 4 * 4, 12)]
+    assert isinstance(tr.load("m.safetensors"), tr.learned.ResidualCNN)
+    assert train(recipe()) == 1  # it is finished now
+
+
+def test_a_moved_run_resumes_and_keeps_its_best_weights(monkeypatch, tmp_path):
+    def located():
+        content = recipe()
+        content["data"]["init_args"] |= {"inputs": os.path.abspath("dark")}
+        return content
+
+    def worsening(self, batch, batch_idx):
+        self.log("val_psnr", -float(self.current_epoch), batch_size=1)
+
+    monkeypatch.setattr(Restoration, "validation_step", worsening)
+    steps = interrupt(monkeypatch, located())
+    best, files = torch.load("m.run/best.ckpt")["state_dict"], list(Path().iterdir())
+    Path("moved").mkdir()
+    for path in files:
+        path.rename("moved" / path)
+    monkeypatch.chdir("moved")
+    assert train(located()) == 0
+    assert steps == [8, 9, 10, 11]
+    assert_close(list(tr.load("m.safetensors").state_dict().values()), list(best.values()))
+    assert [path.name for path in tmp_path.iterdir()] == ["moved"]
+
+
+def test_a_changed_seed_and_torn_checkpoints(monkeypatch, capsys):
+    steps = interrupt(monkeypatch, recipe())
+    for option in ("--seed_everything", "--data.seed"):
+        assert train(recipe(), "m.safetensors", option, "5") == 1
+        assert f"differs in {option[2:]}" in capsys.readouterr().err
+    last, best = Path("m.run/last.ckpt"), Path("m.run/best.ckpt")
+    whole = best.read_bytes()
+    for path in (last, best):
+        path.write_bytes(whole[:5000])
+    assert train(recipe()) == 1
+    assert "last.ckpt: the checkpoint is truncated" in capsys.readouterr().err
+    best.write_bytes(whole)
+    assert train(recipe()) == 0
+    assert "resuming from best.ckpt" in capsys.readouterr().err
+    assert steps[0] in (4, 8) and steps[-1] == 11
+
+
+@pytest.mark.parametrize("network", ["torchrestore.learned.ResidualCNN", f"{__name__}.DropNet"])
+def test_a_checkpoint_opens_without_its_network(network):
+    content = recipe(network, {"rate": 0.3} if "Drop" in network else None, loss="l1")
+    assert train(content, "m.safetensors", "--trainer.max_epochs", "1") == 0
+    module, y = Restoration.load_from_checkpoint("m.run/best.ckpt").eval(), photo(16, 16)
+    assert module.loss == "l1"
+    assert_close(module(y), tr.load("m.safetensors")(y))
+    older = torch.load("m.run/best.ckpt")
+    del older["torchrestore"]
+    torch.save(older, "older.ckpt")
+    with pytest.raises(ValueError, match="pass network="):
+        Restoration.load_from_checkpoint("older.ckpt")
+    assert Restoration.load_from_checkpoint("older.ckpt", network=module.network).loss == "l2"
+
+
+def test_spawned_workers_give_the_same_weights(monkeypatch):
+    assert train(recipe(), "alone.safetensors") == 0
+    spawn = torch.multiprocessing.get_context("spawn")
+    monkeypatch.setattr(
+        torch.utils.data.DataLoader,
+        "multiprocessing_context",
+        property(lambda self: spawn if self.num_workers else None, lambda self, value: None),
+    )
+    assert train(recipe(), "m.safetensors", "--data.workers", "1") == 0
+    alone, helped = (torch.load(f"{name}.run/last.ckpt")["state_dict"] for name in ("alone", "m"))
+    assert_close(helped, alone, rtol=0, atol=0)
+
+
+def test_ddp_with_parameters_that_a_step_leaves_alone():
+    for path in [*Path("dark").iterdir(), *Path("clean").iterdir()]:
+        io.write_image(path, io.read_image(path)[:1])
+    settings = {"widths": [8], "chroma_widths": [8], "conditioned": False}
+    content = recipe("torchrestore.learned.LumaChromaNet", settings)
+    assert train(content, "plain.safetensors") == 0
+    try:
+        with mock.patch.dict(os.environ, MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo"):
+            assert train(content, "m.safetensors", "--trainer.strategy", "ddp") == 0
+    finally:
+        torch.distributed.destroy_process_group()
+    assert_close(*(tr.load(f"{name}.safetensors").state_dict() for name in ("m", "plain")))
+
+
+@pytest.mark.filterwarnings("ignore:LightningCLI's args")
+def test_one_device_unless_more_are_asked_for():
+    assert run._parse(recipe(), [], Path("run"), [], True).config.trainer.devices == 1
 
 
 def test_two_processes_match_one_at_the_same_total_batch():

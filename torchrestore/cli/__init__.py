@@ -52,5 +52,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchrestore: {describe(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("torchrestore: interrupted; run the same command to go on", file=sys.stderr)
+        flag = " without --overwrite" * (hasattr(args, "recipe") and args.overwrite)
+        print(f"torchrestore: interrupted; run the same command{flag} to go on", file=sys.stderr)
         return 130

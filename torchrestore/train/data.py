@@ -1,5 +1,7 @@
 """Data modules for paired folders, and for clean folders corrupted on the fly."""
 
+import bisect
+import copy
 import itertools
 import random
 from collections.abc import Iterator, Sequence
@@ -14,6 +16,8 @@ from torchvision.transforms.v2 import functional as transforms
 
 from torchrestore import io, samples
 from torchrestore.checks import check_count, check_number
+from torchrestore.io.errors import warn
+from torchrestore.io.files import is_plain, without_twins
 from torchrestore.train.corruptions import Corruption
 from torchrestore.train.module import Batch
 from torchrestore.train.pairing import find_pairs, images_in, list_problems
@@ -32,7 +36,8 @@ class Crops(lightning.LightningDataModule):
     total batch, therefore sees the same data. The trainer's ``limit_train_batches`` sets an epoch.
 
     Args:
-        crop: The side of a crop; reduced to fit the smallest image.
+        crop: The side of a crop. Smaller images are skipped, with a warning; if they are most of
+            the data, the crop is reduced instead.
         batch_size: Crops per step, in each process.
         validation: The share of images held out, one at least. With 0, or a single image,
             validation uses training images.
@@ -80,17 +85,19 @@ class Crops(lightning.LightningDataModule):
         """Read every file, so that a bad one is named before training starts."""
         if self.training_files:
             return
-        found, problems = self.find_files(), []
-        for files in found:
+        shapes, problems = {}, []
+        for files in self.find_files():
             try:
-                images = self._images(files, 1.0)
+                shapes[files] = self._images(files, 1.0).shape
             except (ValueError, OSError) as error:
-                problems.append(str(error))
-                continue
-            self.crop = min(self.crop, *images.shape[-2:])
-            self.channels = max(self.channels, images.shape[1])
-        if problems:
-            raise list_problems("some files cannot be used", problems)
+                problems.append((files, str(error)))
+        # One raw file of an unknown camera, say, need not stop a run on the other pictures.
+        if problems and (not shapes or any(all(map(is_plain, files)) for files, _ in problems)):
+            raise list_problems("some files cannot be used", [text for _, text in problems])
+        for _, text in problems:
+            warn(text, "skipped")
+        found = self._large_enough(shapes)
+        self.channels = max(shapes[files][1] for files in found)
         # By clean image, so that no scene is on both sides.
         scenes = sorted({files[-1] for files in found})
         count = min(max(1, round(self.validation * len(scenes))), len(scenes) - 1)
@@ -98,7 +105,26 @@ class Crops(lightning.LightningDataModule):
         self.training_files = [files for files in found if files[-1] not in held]
         self.validation_files = [files for files in found if files[-1] in held] or found[:4]
 
+    def _large_enough(self, shapes: dict[Files, torch.Size]) -> list[Files]:
+        """All but the thumbnails. Reduces the crop if the usual picture is smaller too."""
+        sides = {files: min(shape[-2:]) for files, shape in shapes.items()}
+        ordered = sorted(sides, key=sides.__getitem__)
+        pixels = list(itertools.accumulate(shapes[files][-2:].numel() for files in ordered))
+        usual = sides[ordered[bisect.bisect_left(pixels, pixels[-1] / 2)]]
+        least = self.crop if usual >= self.crop else usual / 2
+        smallest = next(files for files in ordered if sides[files] >= least)
+        if sides[smallest] < self.crop:
+            self.crop = sides[smallest]
+            warn(smallest[0], f"the crop is reduced to {self.crop} pixels to fit this image")
+        for files in ordered[: ordered.index(smallest)]:
+            height, width = shapes[files][-2:]
+            warn(
+                files[0], f"skipped: {width}x{height} is too small for crops of {self.crop} pixels"
+            )
+        return [files for files in shapes if sides[files] >= least]
+
     def _images(self, files: Files, scale: float) -> Tensor:
+        """``(files, C, H, W)``; as bytes if that loses nothing, so that more fit in the cache."""
         if (files, scale) in self._cache:
             return self._cache[files, scale]
         if scale == 1:
@@ -109,8 +135,10 @@ class Crops(lightning.LightningDataModule):
                 ]
                 raise ValueError(f"the sizes differ: {' but '.join(sizes)}")
             images = torch.stack(torch.broadcast_tensors(*each))
+            levels = (255 * images).round_().clamp_(0, 255).byte()
+            images = levels if torch.equal(_floats(levels), images) else images
         else:
-            whole = self._images(files, 1.0)
+            whole = _floats(self._images(files, 1.0))
             size = [max(self.crop, round(length * scale)) for length in whole.shape[-2:]]
             bicubic = transforms.InterpolationMode.BICUBIC
             images = transforms.resize(whole, size, bicubic).clamp(whole.min(), whole.max())
@@ -132,7 +160,7 @@ class Crops(lightning.LightningDataModule):
         return self._finish(images, draw.getrandbits(62))
 
     def _finish(self, images: Tensor, seed: int) -> Batch:
-        images = images.expand(-1, self.channels, -1, -1).contiguous()
+        images = _floats(images).expand(-1, self.channels, -1, -1).contiguous()
         return self.example(images, torch.Generator().manual_seed(seed))
 
     def batch(self, number: int) -> Batch:
@@ -141,7 +169,9 @@ class Crops(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         rank, size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return DataLoader(_Stream(self, rank, size), batch_size=None, num_workers=self.workers)
+        stream, workers = _Stream(self, rank, size), self.workers
+        # Workers outlive an epoch, so that they keep the images that they have decoded.
+        return _Loader(stream, batch_size=None, num_workers=workers, persistent_workers=workers > 0)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         examples: Any = []
@@ -165,15 +195,36 @@ class Crops(lightning.LightningDataModule):
         self.batches_done = state_dict["batches_done"]
 
 
+def _floats(images: Tensor) -> Tensor:
+    return images if images.is_floating_point() else images.float().div_(255)
+
+
 class _Stream(IterableDataset[Batch]):
     def __init__(self, crops: Crops, rank: int, world_size: int) -> None:
         self.crops, self.rank, self.world_size = crops, rank, world_size
+        self.start = torch.tensor(crops.batches_done)
+        if crops.workers:
+            self.start.share_memory_()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned worker gets neither the trainer nor the cache, which it fills itself."""
+        crops = copy.copy(self.crops)
+        crops.trainer, crops._cache, crops._room = None, {}, _CACHE_BYTES
+        return vars(self) | {"crops": crops}
 
     def __iter__(self) -> Iterator[Batch]:
         worker = get_worker_info()
-        offset, stride = (0, 1) if worker is None else (worker.id, worker.num_workers)
-        for step in itertools.count(self.crops.batches_done + offset, stride):
+        first = self.crops.batches_done if worker is None else int(self.start) + worker.id
+        for step in itertools.count(first, 1 if worker is None else worker.num_workers):
             yield self.crops.batch(step * self.world_size + self.rank)
+
+
+class _Loader(DataLoader[Batch]):
+    dataset: _Stream
+
+    def __iter__(self) -> Any:
+        self.dataset.start.fill_(self.dataset.crops.batches_done)  # where the workers go on
+        return super().__iter__()
 
 
 class PairedImages(Crops):
@@ -227,7 +278,7 @@ class CleanImages(Crops):
     def find_files(self) -> list[Files]:
         if self.folders is None:
             return [(samples.photograph_path(name),) for name in samples.NAMES]
-        return [(path,) for folder in self.folders for path in images_in(folder)]
+        return [(path,) for folder in self.folders for path in without_twins(images_in(folder))]
 
     def example(self, images: Tensor, generator: torch.Generator) -> Batch:
         clean = images[0]

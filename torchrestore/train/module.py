@@ -1,10 +1,16 @@
 """The Lightning module that trains any restoration network on pairs."""
 
+import contextlib
+import inspect
+import json
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import lightning
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
 from torchmetrics.functional.image import structural_similarity_index_measure
 from torchvision.utils import make_grid
@@ -12,6 +18,8 @@ from torchvision.utils import make_grid
 from torchrestore import io, metrics
 from torchrestore.checks import check_choice, check_number
 from torchrestore.layer import full_precision
+from torchrestore.learned import blueprint
+from torchrestore.learned.model_file import assemble
 from torchrestore.learned.shipped import open_model
 from torchrestore.train.optimizer import Muon
 
@@ -66,6 +74,7 @@ class Restoration(lightning.LightningModule):
         self.loss = check_choice(loss, "loss", LOSSES)
         self.learning_rate = check_number(learning_rate, "learning_rate", above=0)
         self.optimizer = check_choice(optimizer, "optimizer", ("adam", "muon"))
+        self.only = only
         self._samples: list[Tensor] = []
         if initial is not None:
             own, given = network.state_dict(), open_model(initial).state_dict()
@@ -76,6 +85,54 @@ class Restoration(lightning.LightningModule):
         for name, parameter in network.named_parameters():
             if only not in name:
                 parameter.requires_grad_(False)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add what :meth:`load_from_checkpoint` needs, as plain data."""
+        names = inspect.signature(type(self).__init__).parameters
+        settings = {
+            k: v for k, v in vars(self).items() if k in names and isinstance(v, str | int | float)
+        }
+        tensors: dict[str, Tensor] = {}
+        with contextlib.suppress(ValueError):  # such a network must be passed in
+            network = json.dumps(blueprint.describe(self.network, tensors))
+            checkpoint["torchrestore"] = {
+                "network": network,
+                "tensors": tensors,
+                "settings": settings,
+            }
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *args: Any, trust: Collection[str] = (), **kwargs: Any
+    ) -> Self:
+        """As Lightning's. Without ``network=``, it and the settings come from the checkpoint.
+
+        ``trust`` is as for :func:`torchrestore.load`.
+        """
+        load = super().load_from_checkpoint
+        if "network" in kwargs:
+            return load(checkpoint_path, *args, **kwargs)
+        with contextlib.ExitStack() as stack:
+            file = checkpoint_path
+            if not hasattr(file, "read"):
+                file = stack.enter_context(get_filesystem(file).open(str(file), "rb"))
+            start, safe = file.tell(), kwargs.get("weights_only") is not False
+            try:
+                checkpoint = torch.load(file, "cpu", weights_only=safe)
+            except Exception:  # Lightning has its own ways to open it, and its own errors
+                checkpoint = {"hyper_parameters": None}
+            file.seek(start)
+        stored, takes = checkpoint.get("torchrestore"), inspect.signature(cls.__init__).parameters
+        required = "network" in takes and takes["network"].default is inspect.Parameter.empty
+        if stored and required:
+            state = checkpoint["state_dict"].items()
+            state = {k.removeprefix("network."): v for k, v in state if k.startswith("network.")}
+            network = assemble(stored["network"], stored["tensors"], state, trust)
+            settings = {name: value for name, value in stored["settings"].items() if name in takes}
+            kwargs = settings | {"network": network} | kwargs
+        elif required and "hyper_parameters" not in checkpoint:
+            raise ValueError(f"{checkpoint_path} does not describe its network; pass network=")
+        return load(checkpoint_path, *args, **kwargs)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.network(*args, **kwargs)
@@ -104,7 +161,12 @@ class Restoration(lightning.LightningModule):
                 f"the loss is not finite at step {self.global_step}; lower learning_rate"
             )
         self.log("train_loss", loss, prog_bar=True)
-        return loss
+        attached = self._trainer is not None and isinstance(self.trainer.strategy, DDPStrategy)
+        return self.reaching_every_parameter(loss) if attached else loss
+
+    def reaching_every_parameter(self, loss: Tensor) -> Tensor:
+        """DDP waits for a gradient on every parameter, also those that a step leaves alone."""
+        return loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         result, target = self.restore(batch), batch["target"]

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from torchrestore.io.files import PathLike, find_images
+from torchrestore.io.errors import warn
+from torchrestore.io.files import PathLike, find_images, is_plain
 
 _TARGET_WORDS = (
     "clean clear gt groundtruth high hq hr label mean norain orig original ref reference sharp "
@@ -53,13 +54,33 @@ def find_pairs(inputs: PathLike, targets: PathLike | None = None) -> list[tuple[
         ValueError: Naming each file that has no partner, or more than one.
     """
     roots = existing_folder(inputs), existing_folder(inputs if targets is None else targets)
-    left, right = ({path: _name(path, root) for path in images_in(root)} for root in roots)
+    files = [images_in(root) for root in roots]
+    try:
+        return _pair(files, roots)
+    except ValueError as error:
+        # A camera's raw or HEIC files may lie among pairs that are whole without them.
+        plain = [[path for path in side if is_plain(path)] for side in files]
+        if plain == files or not all(plain):
+            raise
+        try:
+            pairs = _pair(plain, roots)
+        except ValueError:
+            raise error from None
+    for path in sorted({path for side in files for path in side if not is_plain(path)}):
+        warn(path, "left out, since the files pair up only without it and its like")
+    return pairs
+
+
+def _pair(files: list[list[Path]], roots: tuple[Path, Path]) -> list[tuple[Path, Path]]:
+    left, right = (
+        {path: _name(path, root) for path in side} for side, root in zip(files, roots, strict=True)
+    )
     if roots[0].resolve() == roots[1].resolve():
         right = {path: name for path, name in left.items() if TARGET_WORDS & set(_words(name))}
         left = {path: name for path, name in left.items() if path not in right}
         if not left or not right:
             raise ValueError(
-                f"{inputs}: cannot tell inputs from targets; put a word such as _clean or _gt in "
+                f"{roots[0]}: cannot tell inputs from targets; put a word such as _clean or _gt in "
                 "the targets' names, or give two folders"
             )
     elif roots[0].resolve() in roots[1].resolve().parents:

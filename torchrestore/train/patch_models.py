@@ -40,8 +40,7 @@ class _OnPatches(Restoration):
         # Dividing by a count that all processes share makes their mean the whole batch's loss.
         with full_precision(y):
             loss = self.patch_loss(y[chosen], x[chosen], len(y))
-        # DDP waits for a gradient on every parameter, also those that a phase leaves alone.
-        loss = loss + 0 * sum(parameter.flatten()[0] for parameter in self.parameters())
+        loss = self.reaching_every_parameter(loss)
         self.log("train_loss", loss, prog_bar=True)
         return loss
 

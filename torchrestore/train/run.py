@@ -2,7 +2,7 @@
 
 import json
 import logging
-import shutil
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,6 @@ import lightning
 import torch
 import yaml
 from jsonargparse import ArgumentError
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torch import nn
 
@@ -20,6 +19,7 @@ from torchrestore import io
 from torchrestore.learned import blueprint
 from torchrestore.learned.model_file import save, serialise
 from torchrestore.train.module import Restoration
+from torchrestore.train.run_folder import RunFolder
 
 _EXPECTED_WARNINGS = (
     "LightningCLI's args parameter is intended",
@@ -60,21 +60,25 @@ def train(
     """
     if output.is_dir():
         raise ValueError(f"{output} is a folder; name the model file, such as model.safetensors")
-    if output.exists() and not overwrite:
+    folder = RunFolder(output)
+    if output.exists() and not overwrite and not folder.unfinished.exists():
         raise FileExistsError(f"{output} exists; pass --overwrite to train again and replace it")
-    folder = output.with_suffix(".run")
     with warnings.catch_warnings():
         for message in _EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
         for chatty in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
             logging.getLogger(chatty).setLevel(logging.WARNING)
-        best = ModelCheckpoint(folder, "best", "val_psnr", mode="max", enable_version_counter=False)
-        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
-        cli = _parse(recipe, overrides, folder, [best, last], quiet)
+        best, last = folder.callbacks()
+        cli = _parse(recipe, overrides, folder.path, [best, last], quiet)
         trainer, module = cli.trainer, cli.model
         cli.datamodule.setup("fit")
         serialise(module.network)  # fail now, not after training, if it cannot be saved
-        resume = _prepare(folder, cli.parser.dump(cli.config), overwrite, trainer.is_global_zero)
+        # With "true", each start draws a seed of its own.
+        seeds = " ".join([f"--seed_everything {recipe.get('seed_everything')}", *overrides]).lower()
+        drawn = seeds.rpartition("--seed_everything")[2][1:].startswith("true")
+        resume = None if overwrite else folder.checkpoint_for(cli, any_seed=drawn)
+        if trainer.is_global_zero:
+            folder.start(cli, anew=resume is None)
         trainer.fit(module, cli.datamodule, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero:
         if best.best_model_path:
@@ -82,6 +86,7 @@ def train(
                 torch.load(best.best_model_path, weights_only=True)["state_dict"]
             )
         save(module.network, output)
+        folder.unfinished.unlink(missing_ok=True)
         if not quiet:
             score = best.best_model_score
             print(f"wrote {output}" + ("" if score is None else f" ({score:.2f} dB in validation)"))
@@ -95,6 +100,7 @@ def _parse(
     quiet: bool,
 ) -> Any:
     defaults = {
+        "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),  # torchrun asks for more
         "max_epochs": 10,
         "limit_train_batches": 100,
         "num_sanity_val_steps": 0,
@@ -126,26 +132,3 @@ def _parse(
         # The parser makes it 1.0, which means all the batches, and crops never run out.
         cli.trainer.limit_train_batches = 1
     return cli
-
-
-def _prepare(folder: Path, settings: str, overwrite: bool, leader: bool) -> Path | None:
-    """Return the checkpoint to resume from, if the same recipe was interrupted here."""
-    record, last = folder / "recipe.yaml", folder / "last.ckpt"
-    if last.exists() and not overwrite:
-        if not record.exists() or _essence(io.read_text(record)) != _essence(settings):
-            raise ValueError(
-                f"{folder} holds a run of another recipe; pass --overwrite to discard it"
-            )
-        return last
-    if leader:
-        for name in ("last.ckpt", "best.ckpt"):
-            (folder / name).unlink(missing_ok=True)
-        shutil.rmtree(folder / "samples", ignore_errors=True)
-        with io.atomic_path(record) as partial:
-            partial.write_text(settings, encoding="utf-8")
-    return None
-
-
-def _essence(settings: str) -> Any:
-    recipe = yaml.safe_load(settings)
-    return recipe["model"], recipe["data"]
