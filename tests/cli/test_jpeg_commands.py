@@ -8,6 +8,8 @@ import torchrestore as tr
 from tests.helpers import photo
 from torchrestore.cli import main
 from torchrestore.io.picture import upright
+from torchrestore.operators.jpeg import standard_tables
+from torchrestore.operators.jpeg_traces import earlier_compression
 
 DARK = photo(250, 370, "motorcycle")[0, :, 60:135, 100:191] ** 2  # 75 × 91
 TABLE = [6 + 2 * row + 7 * column for row in range(8) for column in range(8)]
@@ -97,3 +99,45 @@ def test_mistakes_get_one_line(arguments, message, tmp_path, capsys):
     assert main([*arguments.split(), str(save(tmp_path / "a.jpg")), "-o", str(output)])
     assert message in capsys.readouterr().err
     assert not output.exists()
+
+
+def resaved(path, qualities, crop=(0, 0), orientation=1):
+    """Save a photograph at each quality in turn, cropped before the last. Returns the original."""
+    truth, exif = photo(256, 256)[0, :, :160, 80:235], Image.Exif()
+    exif[0x0112] = orientation
+    picture = Image.fromarray((255 * truth).round().byte().permute(1, 2, 0).numpy())
+    for quality in qualities[:-1]:
+        picture.save(path, quality=quality)
+        picture = Image.open(path).copy()
+    picture.crop((*crop[::-1], *picture.size)).save(path, quality=qualities[-1], exif=exif)
+    return upright(truth[:, crop[0] :, crop[1] :], orientation)
+
+
+@pytest.mark.parametrize("command", ["deblock", "restore --model deblock"])
+@pytest.mark.parametrize(
+    ("qualities", "crop"), [((15, 95), (0, 0)), ((30, 80), (0, 0)), ((20, 90, 95), (3, 6))]
+)
+def test_a_jpeg_that_was_saved_again_is_deblocked(tmp_path, command, qualities, crop):
+    truth = resaved(tmp_path / "a.jpg", qualities, crop)
+    name, *options = command.split()
+    before = tr.metrics.psnr(tr.io.read_image(tmp_path / "a.jpg"), truth)
+    assert tr.metrics.psnr(run(name, tmp_path / "a.jpg", *options), truth) > before + 0.8
+
+
+@pytest.mark.parametrize("orientation", [2, 6, 7])
+def test_the_earlier_grid_follows_the_orientation(tmp_path, orientation):
+    resaved(tmp_path / "a.jpg", (20, 95), (3, 6), orientation)
+    y = tr.io.read_image(tmp_path / "a.jpg")
+    first = torch.zeros(157, 149)
+    first[5:13, 2:10] = 1
+    tables = standard_tables(torch.tensor([20]))[0]
+    layer = tr.JPEGEnhance(0.5, tables.mT if orientation > 4 else tables)
+    expected = layer(y, grid=upright(first, orientation).nonzero()[0])
+    assert close(run("jpeg-enhance", tmp_path / "a.jpg"), expected)
+
+
+@pytest.mark.parametrize("quality", [30, 75, 90, 100])
+def test_a_single_save_shows_no_earlier_one(tmp_path, quality):
+    resaved(tmp_path / "a.jpg", (quality,))
+    picture = tr.io.read_picture(tmp_path / "a.jpg")
+    assert earlier_compression(picture.image, picture.jpeg_tables) is None

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import can_read_values, check_channels
+from torchrestore.color import from_ycbcr, to_ycbcr
 from torchrestore.layer import Layer, batched, full_precision
 from torchrestore.learned.networks import TILE, LumaChromaNet
 from torchrestore.operators import jpeg
 from torchrestore.operators.jpeg import Grid, Quality
-from torchrestore.operators.jpeg_traces import estimate_tables, find_grid
+from torchrestore.operators.jpeg_traces import earlier_compression, estimate_tables, find_grid
 from torchrestore.tiling import in_tiles
 
 _TILE = TILE - 16  # padded to whole blocks, it still fits one of the network's tiles
@@ -26,9 +27,10 @@ class LearnedDeblock(Layer):
     start at the corner. No coefficient then moves by more than 0.3 of its quantisation step, which
     keeps the network from smoothing what a fine file really holds.
 
-    In eval mode, a ``grid`` or ``quality`` that the call omits is estimated from the pixels. In
-    training mode and while tracing, blocks start at the corner and nothing limits the change.
-    Both are constants in the backward pass.
+    In eval mode, a ``grid`` or ``quality`` that the call omits is estimated from the pixels; of
+    a JPEG that was saved twice, they are the coarser save's. In training mode and while tracing,
+    blocks start at the corner and nothing limits the change. Both are constants in the backward
+    pass.
 
     Args:
         widths, chroma_widths, blocks: See :class:`LumaChromaNet`.
@@ -70,14 +72,19 @@ class LearnedDeblock(Layer):
     ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
         if not self.training and can_read_values():
-            grid = find_grid(y) if grid is None else grid
+            given, grid = grid, find_grid(y) if grid is None else grid
             if quality is None:
-                tables = estimate_tables(y, grid)
+                tables, origins = estimate_tables(y, grid), jpeg.as_grid(grid, y).clone()
+                for number, image in enumerate(y):
+                    earlier = earlier_compression(image, tables[number])
+                    if earlier and (given is None or list(earlier[1]) == origins[number].tolist()):
+                        tables[number], origins[number] = earlier[0], origins.new_tensor(earlier[1])
                 # A picture that was edited after decoding has artifacts, but shows no tables.
                 quality = torch.where(tables.amax((1, 2, 3), keepdim=True) > 1, tables, 255.0)
+                grid = origins
         return {"quality": quality, "grid": grid}
 
     def _restore(self, y: Tensor, limit: Tensor) -> Tensor:
         x = self.network(y)
         with full_precision(y):
-            return y + jpeg.to_rgb(jpeg.within_steps(jpeg.to_ycbcr(x - y), limit))
+            return y + from_ycbcr(jpeg.within_steps(to_ycbcr(x - y), limit))

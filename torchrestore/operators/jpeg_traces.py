@@ -6,14 +6,20 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import can_read_values
+from torchrestore.color import luma
 from torchrestore.layer import batched
-from torchrestore.operators.jpeg import Grid, as_grid, cosines, luma, standard_tables
+from torchrestore.operators.jpeg import Grid, as_grid, cosines, standard_tables
 
 _SIGNIFICANT = 4.0  # standard errors by which another grid must beat the corner's
 _ROUNDING = 0.45  # what rounding to 8 bits adds to a coefficient, in levels
 _OUTLIERS = 0.1  # the share of coefficients that clipping has moved
 _CONVINCING = 12.0  # log odds
 _BINS = 1024  # of half a level each
+_LOW = [8 * down + across for down in range(5) for across in range(5 - down)][1:]
+_SPREAD = 12**-0.5  # of the error of rounding to a step
+_COARSE = 10  # steps that leave a repair room enough, whatever came before
+_CLIPPED = 0.07
+_AGREEING = 3  # frequencies that must show an earlier step
 
 
 def _windows(image: Tensor, side: int, count: int) -> Tensor:
@@ -72,8 +78,7 @@ def estimate_tables(y: Tensor, grid: Grid | None = None) -> Tensor:
     tensor([ 8.,  6.,  5.,  8., 12., 20., 26., 31.])
     """
     origins = (find_grid(y) if grid is None else as_grid(grid, y)).tolist()
-    known = standard_tables(torch.arange(100, 0, -1, device=y.device))
-    known = torch.cat([known, known.mT]).flatten(2)
+    known = _known(y.device)
     odds = _log_odds(_ROUNDING, y.device)
     # All the pixels of a flat block round the same way, which moves its mean the most.
     mean_odds = _log_odds(5 * _ROUNDING, y.device)
@@ -82,6 +87,55 @@ def estimate_tables(y: Tensor, grid: Grid | None = None) -> Tensor:
         counts = _histograms(image[:, top:, left:])
         tables.append(_likeliest(torch.cat([counts[:1] @ mean_odds, counts[1:] @ odds]), known))
     return torch.stack(tables).unflatten(2, (8, 8))
+
+
+def earlier_compression(image: Tensor, tables: Tensor) -> tuple[Tensor, tuple[int, int]] | None:
+    """The tables and the grid of a coarser compression before the one with ``tables``, if any.
+
+    ``image`` is ``(C, H, W)``. Saving a JPEG again keeps its blocks but not its tables. The old
+    steps still show in the low frequencies, blurred by the new ones, also after a crop.
+
+    >>> from torchrestore import samples
+    >>> from torchrestore.operators.jpeg import compress
+    >>> twice = compress(compress(samples.photograph("cat"), 25)[:, 3:, 6:], 90)
+    >>> tables, grid = earlier_compression(twice, standard_tables(torch.tensor([90]))[0])
+    >>> tables[0, 0, :4], grid
+    (tensor([32., 22., 20., 32.]), (5, 2))
+    """
+    last, steps = tables.detach().float().cpu()[0].flatten(), torch.arange(1, 256)
+    windows = _windows(image.detach(), 15, 1500).float().cpu()
+    if len(windows) < 16 or last[_LOW].min() > _COARSE:
+        return None
+    windows = windows.unique(dim=0)
+    weights = torch.where(((windows - 127.5).abs() > 127).flatten(1).any(1), 0.4, 1.0)
+    planes = luma(windows)[:, 0] - 128
+    # Each of the 64 grids has a whole block in each window.
+    rows = [cosines(planes[:, top : top + 8].unfold(2, 8, 1).transpose(1, 2)) for top in range(8)]
+    bins = torch.cat([(2 * row.flatten(2)[..., _LOW].abs()).round() for row in rows], 1)
+    bins = bins.clamp(max=_BINS).long().permute(2, 1, 0)
+    counts = torch.zeros(len(_LOW), 64, _BINS + 1).scatter_add_(2, bins, weights.expand_as(bins))
+    evidence = torch.zeros(64, 64, 255)
+    for frequency, histograms in zip(_LOW, counts, strict=True):
+        step = float(last[frequency])
+        # Ringing that was clipped at white or black moves a coefficient by a share of its step.
+        noise = ((_SPREAD * step) ** 2 + (2 * _ROUNDING) ** 2 + (_CLIPPED * steps) ** 2).sqrt()
+        odds = _log_odds(noise, torch.device("cpu"))
+        evidence[:, frequency] = histograms[:, :_BINS] @ odds * (steps >= 2 * step)
+    best, known = int(evidence.amax(2).sum(1).argmax()), _known(torch.device("cpu"))
+    # Frequencies that show little one by one may still agree on one of libjpeg's tables.
+    together = evidence.gather(2, (known[:, 0].T.long() - 1).expand(64, -1, -1)).sum(1).amax(1)
+    if int((evidence[best].amax(1) > _CONVINCING).sum()) < _AGREEING:
+        best = int(together.argmax())
+        if together[best] < 2 * _CONVINCING:
+            return None
+    found = _likeliest(evidence[best], known).unflatten(1, (8, 8))
+    return (found.to(image.device), divmod(best, 8)) if found.max() > 1 else None
+
+
+def _known(device: torch.device) -> Tensor:
+    """libjpeg's tables from fine to coarse, upright and then turned, ``(200, 3, 64)``."""
+    known = standard_tables(torch.arange(100, 0, -1, device=device))
+    return torch.cat([known, known.mT]).flatten(2)
 
 
 def _histograms(image: Tensor) -> Tensor:
@@ -96,7 +150,7 @@ def _histograms(image: Tensor) -> Tensor:
     return counts.scatter_add_(1, bins, torch.where(clipped, 0.1, 1.0).expand(64, -1))[:, :_BINS]
 
 
-def _log_odds(noise: float, device: torch.device) -> Tensor:
+def _log_odds(noise: float | Tensor, device: torch.device) -> Tensor:
     """How much likelier each magnitude is under each step from 1 to 255 than with no step."""
     value = torch.arange(_BINS, device=device)[:, None] / 2
     step = torch.arange(1, 256, device=device)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import torchrestore as tr
 from torchrestore.cli.command import Commands, Process, add_image_command
+from torchrestore.cli.options import add_renamed
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from torchrestore.cli.job import Job
 
 _UNTILED = 1 << 30  # the layers bound their own memory
-_QUALITY = "1 to 100; by default the file's tables, or for other formats an estimate"
+_QUALITY = "1 to 100; by default the file's tables, unless the pixels show coarser ones"
 
 
 def register(commands: Commands) -> None:
@@ -41,7 +42,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--method", choices=("layers", "dictionary"), help="default layers")
     parser.add_argument("--quality", type=int, help=_QUALITY)
     parser.add_argument("--weight", type=float, help="how much to smooth; automatic by default")
-    parser.add_argument("--mask", action="store_true", help="also write NAME.mask.png")
+    add_renamed(parser, "--maps", "--mask", action="store_true", help="also write NAME.mask.png")
     parser.add_argument("--photographs", type=Path, help="a folder to build the dictionary from")
     parser.add_argument(
         "--save-dictionary", action="store_true", help="also write NAME.dictionary.safetensors"
@@ -49,15 +50,21 @@ def register(commands: Commands) -> None:
 
 
 def _stored(job: Job) -> tuple[Tensor | None, tuple[int, int] | None]:
-    """The tables and the grid that the file states, for its pixels as they are stored."""
+    """The stored pixels' tables and grid: the file's, or those of a coarser save before."""
+    from torchrestore.io.picture import as_stored
     from torchrestore.operators.jpeg import as_tables
+    from torchrestore.operators.jpeg_traces import earlier_compression
 
     tables = job.picture.jpeg_tables
     grid = None if tables is None else (0, 0)
     if job.args.quality is not None:
         return as_tables(job.args.quality)[0], grid
+    if tables is None:
+        return None, None
     # The four components of a CMYK file are no luma and chroma.
-    return None if tables is None else tables[: 1 if len(tables) > 3 else 3].clamp(min=1), grid
+    tables = tables[: 1 if len(tables) > 3 else 3].clamp(min=1)
+    stored = as_stored(job.picture.image, job.picture.orientation)
+    return earlier_compression(stored, tables) or (tables, grid)
 
 
 def _upright(job: Job) -> tuple[Tensor | None, tuple[int, int] | None, tuple[int, int]]:
@@ -70,8 +77,14 @@ def _upright(job: Job) -> tuple[Tensor | None, tuple[int, int] | None, tuple[int
     subsampling = (2, 2) if grid is None else picture.jpeg_subsampling
     if grid is not None:
         corner = upright(torch.tensor([[1, 0], [0, 0]]), picture.orientation)
-        bottom, right = corner.nonzero()[0].tolist()
-        grid = (bottom * picture.image.shape[1] % 8, right * picture.image.shape[2] % 8)
+        starts = grid[::-1] if picture.orientation > 4 else grid
+        down, across = (
+            (length - start) % 8 if flipped else start
+            for flipped, start, length in zip(
+                corner.nonzero()[0].tolist(), starts, picture.image.shape[1:], strict=True
+            )
+        )
+        grid = (down, across)
     if tables is not None and picture.orientation > 4:
         return tables.mT, grid, (subsampling[1], subsampling[0])
     return tables, grid, subsampling
@@ -164,7 +177,7 @@ def _enhance(args: argparse.Namespace) -> Process:
         layer = layer_for(job, tables, subsampling).to(job.device)
         if args.save_dictionary:
             tr.save(layer, job.beside("dictionary", ".safetensors"))
-        if not args.mask:
+        if not args.maps:
             return tiled(layer, args, _UNTILED)(job.image, weight=args.weight, grid=grid)
         result = layer.estimate(job.image, weight=args.weight, grid=grid)
         tr.io.write_image(job.beside("mask"), result.mask)
