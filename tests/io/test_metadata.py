@@ -225,3 +225,10 @@ def test_a_calibration_is_kept_but_no_stale_structure(tmp_path):
         tmp_path / "b.tif", torch.rand(3, 5, 5), like=io.read_picture(tmp_path / "a.tif")
     )
     assert tifffile.imread(tmp_path / "b.tif").shape == (5, 5, 3)
+
+
+def test_exif_in_a_bigtiff(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchrestore.io.formats.tiff_writer._CLASSIC_BYTES", 0)
+    path = again(again(photograph(tmp_path / "a.jpg"), tmp_path / "b.tif"), tmp_path / "c.tif")
+    with tifffile.TiffFile(path) as file:
+        assert file.is_bigtiff and file.pages[0].tags["ExifTag"].value["ISOSpeedRatings"] == 800

@@ -5,6 +5,9 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+
+from torchrestore.color import to_linear
 
 Chromaticities = tuple[float, ...]
 """x and y of white, red, green and blue."""
@@ -76,7 +79,7 @@ class ColorSpace:
         if self.exponent:
             light = ramp ** (1 / self.exponent)
         elif code == SRGB:
-            light = np.where(ramp <= 0.04045, ramp / 12.92, ((ramp + 0.055) / 1.055) ** 2.4)
+            light = to_linear(torch.from_numpy(ramp)[None, None]).flatten().numpy()
         elif code in VIDEO:
             light = np.where(ramp < 0.081, ramp / 4.5, ((ramp + 0.099) / 1.099) ** (1 / 0.45))
         else:

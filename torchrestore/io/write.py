@@ -97,7 +97,8 @@ def make_frame(
     image = _fit_range(path, suffix, frame, image, like)
     if alpha is not None and storage.alpha is not None:
         frame.put([storage.alpha], alpha)
-        if like.metadata.storage and like.metadata.storage.glows and not storage.glows:
+        old = like.metadata.storage
+        if old and old.glows and old.depth == like.bit_depth and not storage.glows:
             image = image / alpha.where(alpha > 0, 1)
     frame.put(list(range(len(image))), image)
     if bands is not None:

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 
+from torchrestore.color import to_srgb
 from torchrestore.io.color_space import ColorSpace
 from torchrestore.io.errors import check_size, unsupported, warn
 from torchrestore.io.exif import Exif
@@ -67,7 +69,7 @@ def decode(path: Path, limit: float | None) -> Iterator[Frame]:
     pixels = pixels.reshape(-1, header.height, header.width, colors + len(header.extras))
     maximum = None if pixels.dtype.kind == "f" else 2**bits - 1
     if linear and maximum:
-        pixels, maximum = _to_srgb(pixels, colors, maximum, header.bits), None
+        pixels, maximum = _encoded(pixels, colors, maximum, header.bits), None
     elif linear:
         color = ColorSpace(gamma=1.0)
     storage = premultiplied(pixels) if header.premultiplied else None
@@ -77,9 +79,9 @@ def decode(path: Path, limit: float | None) -> Iterator[Frame]:
         yield Frame(plane, metadata, None, header.orientation, maximum, count=len(pixels))
 
 
-def _to_srgb(pixels: np.ndarray, colors: int, maximum: int, bits: int) -> np.ndarray:
+def _encoded(pixels: np.ndarray, colors: int, maximum: int, bits: int) -> np.ndarray:
     light = np.linspace(0, 1, maximum + 1)
-    encoded = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+    encoded = to_srgb(torch.from_numpy(light)[None, None]).flatten().numpy()
     dtype = np.uint8 if bits <= 8 else np.uint16
     curve, line = ((np.iinfo(dtype).max * x).round().astype(dtype) for x in (encoded, light))
     return np.concatenate([curve[pixels[..., :colors]], line[pixels[..., colors:]]], -1)
