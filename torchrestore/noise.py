@@ -116,25 +116,26 @@ def _hide(y: Tensor, mask: WeightLike) -> tuple[Tensor, Tensor | None]:
 def _profile(y: Tensor, mask: WeightLike) -> NoiseProfile:
     y, known = _hide(y, mask)
     known = None if known is None else _blocks(known).mean((3, 4))
-    blocks = _blocks(y)
-    lowest, highest = blocks.amin((3, 4)), blocks.amax((3, 4))
+    windows = _blocks(y)
+    lowest, highest = windows.flatten(3).amin(3), windows.flatten(3).amax(3)
+    blocks = windows - windows[..., :1, :1]
     photographic, unclipped = _usable(blocks.detach(), lowest.detach(), highest.detach())
     if known is not None:
         photographic, unclipped = photographic & (known > 0.25), unclipped & (known == 1)
     black, span = _range(lowest, highest, photographic)
-    enough = min(8, blocks.shape[2] // 4)
+    enough, large = min(8, blocks.shape[2] // 4), min(blocks.shape[3:]) == _SIDE
     live = _or_else(photographic & unclipped, photographic, enough)
 
-    power, widths = _band_power((blocks - blocks[..., :1, :1]) / span[:, None, None, None, None])
-    channels, mean = power[:, :-1], power[:, -1]
+    channels, widths = _band_power(blocks, span)
+    mean = _band_power(blocks.mean(1, keepdim=True), span)[0][:, 0]
     # Filled pixels carry no noise, and lower a block's power by their share.
     votes = (live.to(y) if known is None else live * known).sum(1).clamp(min=0.25)
     power = (channels * live[..., None, None]).sum(1) / votes[..., None, None]
     in_common = safe_divide(mean[..., 1:] @ widths[1:], channels.mean(1)[..., 1:] @ widths[1:])
     readings = torch.cat([power, in_common[..., None]], -1)
-    readings = _by_tone(readings, blocks.detach(), live.any(1))
+    readings = _by_tone(readings, windows.detach().mean((1, 3, 4)), live.any(1), large)
     flattest = _flattest(readings)
-    if min(blocks.shape[3:]) == _SIDE:
+    if large:
         typical = _typical(flattest)
         noise = _without_texture(typical[:, :-1], flattest, readings)
     else:  # small blocks have too few coarse coefficients to tell noise from texture
@@ -152,18 +153,19 @@ def _blocks(y: Tensor) -> Tensor:
     height, width = y.shape[2:]
     side = _SIDE if min(height, width) >= 4 * _SIDE else _SIDE // 2
     rows, columns = min(height, side), min(width, side)
-    stride = max(side // 2, math.ceil(math.sqrt(height * width / _MAX_BLOCKS)))
+    closest = side * 3 // 4 if min(height, width) >= 8 * _SIDE else side // 2
+    stride = max(closest, math.ceil(math.sqrt(height * width / _MAX_BLOCKS)))
     return y.unfold(2, rows, stride).unfold(3, columns, stride).flatten(2, 3)
 
 
 def _usable(blocks: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
     """Which blocks are neither constant nor partly painted or drawn, and which are not clipped."""
     bottom, top = lowest.amin((1, 2), keepdim=True), highest.amax((1, 2), keepdim=True)
-    repeats = [
-        (blocks.diff(dim=axis) == 0).to(blocks).mean(axis)
-        for axis in (3, 4)
-        if blocks.shape[axis] >= 8
+    # A few rows and columns tell, if the first and last are among them.
+    samples = [
+        lines[..., :: (5 if lines.shape[3] == _SIDE else 1), :] for lines in (blocks, blocks.mT)
     ]
+    repeats = [1 - lines.diff().sign().abs().mean(4) for lines in samples if lines.shape[4] >= 8]
     photographic = highest > lowest
     if repeats:
         # Rounding repeats values too, but only in blocks that are faint, and there in every line.
@@ -171,8 +173,7 @@ def _usable(blocks: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Te
         bold, constant_line = highest - lowest > (top - bottom) / 16, lines.amax(-1) == 1
         painted = constant_line & (bold | (lines.amin(-1) < 0.2))
         photographic = photographic & ~painted & ~(bold & (lines.mean(-1) > 0.42))
-    at_limit = (blocks == bottom[..., None, None]) | (blocks == top[..., None, None])
-    return photographic, at_limit.to(blocks).sum((3, 4)) <= 2
+    return photographic, (lowest > bottom) & (highest < top)
 
 
 def _or_else(chosen: Tensor, fallback: Tensor, enough: int) -> Tensor:
@@ -190,14 +191,14 @@ def _range(lowest: Tensor, highest: Tensor, photographic: Tensor) -> tuple[Tenso
     return black[:, 0], torch.where(span > 0, span, 1.0)[:, 0]
 
 
-def _band_power(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean squared DCT coefficients of each channel and of their mean, ``(B, C + 1, N, 2, bands)``.
+def _band_power(blocks: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean squared DCT coefficients over the squared span, ``(B, C, N, 2, bands)``.
 
     Each band is split in two halves. Also returns each band's share of all frequencies.
     """
-    rows, columns = blocks.shape[3:]
-    spectrum = dct_matrix(rows, blocks) @ blocks @ dct_matrix(columns, blocks).T
-    spectrum = torch.cat([spectrum, spectrum.mean(1, keepdim=True)], 1).flatten(3)
+    columns, rows = blocks.shape[3:]  # of the spectrum, which comes out transposed
+    across = (blocks @ dct_matrix(rows, blocks).T).mT.contiguous()
+    spectrum = (across @ dct_matrix(columns, blocks).T).flatten(3)
     i, j = (torch.arange(n, device=blocks.device) for n in (rows, columns))
     i = i[:, None]
     frequency = ((i / rows) ** 2 + (j / columns) ** 2).sqrt() / 2
@@ -208,16 +209,17 @@ def _band_power(blocks: Tensor) -> tuple[Tensor, Tensor]:
     halves = torch.stack([counted & ((i + j) % 2 == half) for half in (0, 1)], -1)
     means = (halves[..., None] & members[..., None, :]).to(blocks).reshape(rows * columns, -1)
     power = spectrum.square() @ (means / means.sum(0).clamp(min=1))
+    power = power / span.square()[:, None, None, None]
     return power.unflatten(-1, (2, -1)), members.to(blocks).mean((0, 1))
 
 
-def _by_tone(readings: Tensor, blocks: Tensor, live: Tensor) -> Tensor:
+def _by_tone(readings: Tensor, tone: Tensor, live: Tensor, large: bool) -> Tensor:
     """Group live blocks' ``(B, N, 2, n)`` readings by brightness: ``(B, tones, size, 2, n)``."""
     batch, total = live.shape
-    tones = 1 if min(blocks.shape[3:]) < _SIDE else _TONES if total >= 100 else 3
+    tones = 1 if not large else _TONES if total >= 100 else 3
     count = total // tones * tones
     # Blocks are repeated as needed, so that every image has the same number.
-    order = torch.where(live, blocks.mean((1, 3, 4)), math.inf).sort(1).indices
+    order = torch.where(live, tone, math.inf).sort(1).indices
     places = torch.arange(count, device=live.device) * live.sum(1, keepdim=True) // count
     index = order.gather(1, places)[..., None, None].expand(-1, -1, *readings.shape[2:])
     return readings.gather(1, index).unflatten(1, (tones, -1))

@@ -7,17 +7,51 @@ from torch.testing import assert_close
 import torchrestore as tr
 from tests.helpers import noisy, photo, rand
 from torchrestore import operators, priors, solvers
-from torchrestore._kernels import runtime
+from torchrestore._kernels import dual, runtime
 
 GROUPINGS = [{"isotropic": i, "couple_channels": c} for i in (True, False) for c in (True, False)]
-SOLVERS = [
-    *[solvers.FISTA(priors.TV(**grouping), iterations=23) for grouping in GROUPINGS],
-    *[solvers.ADMM(priors.TV(**grouping), iterations=5, growth=1.3) for grouping in GROUPINGS],
-    *[solvers.HQS(priors.L0(**grouping), iterations=5) for grouping in GROUPINGS],
-    solvers.FISTA([priors.STV(), priors.HessianSTV(radius=2)], iterations=3),
-    solvers.FISTA(priors.TV(), iterations=200, tol=1e-3),
-    solvers.FISTA(priors.TV(isotropic=False, couple_channels=False), iterations=200, tol=1e-3),
-]
+KERNEL = rand(3, 4) / 6
+
+
+def on(solver, operator=None):
+    return lambda y, weight: solver(y, operator, weight=[weight] * len(solver.priors))
+
+
+def by_keyword(layer, *arguments):
+    return lambda y, weight: layer(y, *arguments, weight=weight)
+
+
+def both_modes(name, solver, *listed, **options):
+    modes = ("unrolled", "implicit")
+    return {f"{name} {mode}": on(solver([*listed], backward=mode, **options)) for mode in modes}
+
+
+SOLVES = {
+    **both_modes(
+        "FISTA STV", solvers.FISTA, priors.STV(), priors.HessianSTV(radius=2), iterations=3
+    ),
+    **both_modes("FISTA TV + TV²", solvers.FISTA, priors.TV(), priors.HessianTV(), iterations=7),
+    **both_modes("ADMM STV", solvers.ADMM, priors.STV(), iterations=3),
+    "FISTA TV tol": on(solvers.FISTA(priors.TV(), iterations=400, tol=1e-3)),
+    "FISTA STV tol": on(solvers.FISTA(priors.STV(radius=0), iterations=200, tol=1e-2)),
+    "FISTA blur": on(solvers.FISTA(priors.TV(), iterations=2), operators.Blur(KERNEL)),
+    "ADMM per step": on(solvers.ADMM(priors.TV(), iterations=3, per_iteration=True)),
+    "ADMM periodic": on(
+        solvers.ADMM(priors.TV(operator=operators.Gradient("periodic")), iterations=3)
+    ),
+    "TGV": by_keyword(tr.TGVDenoise(iterations=4)),
+    "TGV implicit": by_keyword(tr.TGVDenoise(iterations=4, backward="implicit")),
+    "Deconvolve": by_keyword(tr.Deconvolve(iterations=3), KERNEL),
+    "Deconvolve checkpoint": by_keyword(tr.Deconvolve(iterations=4, backward="checkpoint"), KERNEL),
+}
+for grouping in GROUPINGS:
+    label = " ".join(name for name, value in grouping.items() if value)
+    SOLVES |= both_modes(f"FISTA TV {label}", solvers.FISTA, priors.TV(**grouping), iterations=23)
+    SOLVES[f"ADMM {label}"] = on(solvers.ADMM(priors.TV(**grouping), iterations=5, growth=1.3))
+    SOLVES[f"HQS L0 {label}"] = on(solvers.HQS(priors.L0(**grouping), iterations=5))
+every_solve = pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
+KERNELS = ["FISTA TV  unrolled", "FISTA STV unrolled", "TGV", "Deconvolve"]
+every_kernel = pytest.mark.parametrize("solve", [SOLVES[name] for name in KERNELS], ids=KERNELS)
 
 
 @pytest.fixture(params=["torch threads", "own threads"])
@@ -29,31 +63,113 @@ def bands(request, monkeypatch):
         monkeypatch.setattr(runtime, "_torch_team", lambda: None)
 
 
-def compare(call):
-    fused = call()
+def with_gradients(solve, *inputs):
+    leaves = [tensor.clone().requires_grad_() for tensor in inputs]
+    x = solve(*leaves)
+    return x, *torch.autograd.grad(x, leaves, rand(*x.shape, dtype=x.dtype))
+
+
+def compare(solve, *inputs):
+    """The result, with and without a record, and every gradient."""
+    with torch.no_grad():
+        unrecorded = solve(*inputs)
+    fused = with_gradients(solve, *inputs)
     with tr.plain_pytorch():
-        assert_close(fused, call(), atol=1e-9 if fused.dtype == torch.float64 else 2e-5, rtol=0)
+        plain = with_gradients(solve, *inputs)
+    tolerance = 1e-8 if unrecorded.dtype == torch.float64 else 2e-3
+    assert_close(unrecorded, plain[0], atol=tolerance / 100, rtol=0)
+    for ours, theirs in zip(fused, plain, strict=True):
+        assert_close(ours, theirs, atol=tolerance * max(1, theirs.abs().max().item()), rtol=0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+def pair(height=43, width=11):
+    return noisy(torch.cat([photo(height, width), photo(height, width, "cat")]).double(), 0.1)
+
+
+@every_solve
+def test_fused_equals_plain(solve):
+    for weight in (torch.tensor(0.05), torch.tensor([0.01, 0.2]), 0.1 * rand(2, 1, 43, 11)):
+        compare(solve, pair(), weight.double())
+
+
+@every_solve
 @pytest.mark.usefixtures("bands")
-def test_fused_equals_plain(solver):
-    y = noisy(torch.cat([photo(43, 11), photo(43, 11, "cat")]).double(), 0.1)
-    for weight in (torch.tensor([0.03, 0.1]), 0.1 * rand(2, 1, 43, 11)):
-        compare(lambda w=weight: solver(y, weight=[w] * len(solver.priors)))
+def test_fused_equals_plain_in_bands(solve):
+    compare(solve, pair(110, 10)[:1, :1], 0.1 * rand(1, 1, 110, 10))
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS[:5], SOLVERS[12]])
-@pytest.mark.parametrize("size", [(1, 1), (1, 9), (2, 1), (20, 35)], ids=str)
-def test_fused_equals_plain_in_float32(solver, size):
-    y = noisy(photo(*size), 0.1)
-    compare(lambda: solver(y, weight=[0.05] * len(solver.priors)))
+@pytest.mark.parametrize("name", ["FISTA TV isotropic unrolled", "FISTA TV  implicit", "HQS L0 "])
+def test_a_weight_for_each_channel_of_a_feature_map(name, monkeypatch):
+    monkeypatch.setattr(priors.TV, "project", None)
+    monkeypatch.setattr(priors.L0, "prox", None)
+    features, weight = rand(2, 5, 6, 7), 0.2 * rand(1, 5, 1, 1)
+    with_gradients(SOLVES[name], features, weight)  # the definitions are out of reach
+    monkeypatch.undo()
+    for shaped in (weight, 0.2 * rand(2, 5, 6, 7)):
+        compare(SOLVES[name], features, shaped)
 
 
-def test_fused_equals_plain_with_a_blur_and_a_reference():
-    y, blur = photo(14, 17).double(), operators.Blur(rand(3, 4))
-    solver = solvers.ADMM([priors.TV(0.01, reference=rand(1, 1, 14, 17)), priors.HessianTV(0.01)])
-    compare(lambda: solver(y, blur))
+@every_kernel
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (2, 1), (20, 35), (3, 1100)], ids=str)
+def test_fused_equals_plain_in_float32(solve, size):
+    compare(solve, noisy(photo(*size), 0.1), torch.tensor(0.05))
+
+
+def test_gradients_reach_kernel_reference_and_data_weight():
+    solver = solvers.ADMM([priors.TV(0.01), priors.HessianTV(0.01)], iterations=3)
+
+    def solve(y, kernel, guide, trust):
+        return solver(y, operators.Blur(kernel), reference=[guide, None], data_weight=trust)
+
+    for trust in (0.5 + rand(2), 0.5 + rand(2, 1, 14, 17)):
+        compare(solve, pair(14, 17), KERNEL, rand(1, 1, 14, 17), trust)
+
+
+@pytest.mark.parametrize("name", ["FISTA TV isotropic unrolled", "FISTA STV unrolled", "TGV"])
+def test_a_long_history_is_replayed_in_segments(name, monkeypatch):
+    monkeypatch.setattr(dual, "TAPE", 1)
+    monkeypatch.setattr(solvers.base, "_RECORDED", 1)
+    compare(SOLVES[name], pair(9, 8), 0.1 * rand(2, 1, 9, 8))
+
+
+@every_kernel
+def test_first_and_second_derivatives_match_finite_differences(solve):
+    inputs = pair(4, 5)[:1].requires_grad_(), (0.02 + 0.03 * rand(1, 1, 4, 5)).requires_grad_()
+    assert torch.autograd.gradcheck(solve, inputs, fast_mode=True, check_batched_grad=True)
+    # The plain structure-tensor prox carries its first derivative only.
+    if solve is not SOLVES["FISTA STV unrolled"]:
+        assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+@every_kernel
+def test_torch_func_falls_back(solve):
+    y, weight = pair(5, 6), torch.tensor(0.05).double()
+    _, pull_back = torch.func.vjp(solve, y, weight)
+    assert_close(pull_back(rand(*y.shape)), with_gradients(solve, y, weight)[1:])
+
+
+def test_the_plain_definition_is_recomputed_plainly_outside_its_block():
+    y = pair(6, 7).requires_grad_()
+    with tr.plain_pytorch():
+        x = SOLVES["Deconvolve checkpoint"](y, 0.01)
+    expected = with_gradients(lambda v: SOLVES["Deconvolve checkpoint"](v, 0.01), y.detach())[1]
+    assert_close(torch.autograd.grad(x, y, rand(*x.shape))[0], expected)
+
+
+def test_a_subclass_that_changes_an_operator_is_not_taken_for_its_stencil():
+    class Doubled(operators.Gradient):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+        def adjoint(self, y):
+            return 2 * super().adjoint(y)
+
+        def spectrum(self, basis):
+            return 4 * super().spectrum(basis)
+
+    y = pair(8, 9)
+    doubled = solvers.ADMM(priors.TV(0.05, operator=Doubled()), iterations=300)(y)
+    assert_close(doubled, tr.TVDenoise(0.1, tol=1e-7)(y), atol=1e-3, rtol=0)
 
 
 @pytest.mark.usefixtures("bands")

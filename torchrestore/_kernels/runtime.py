@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -39,6 +40,11 @@ def rsqrt_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, _MATH | {"afn", "arcp"})
 
 
+def bare(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An :func:`rsqrt_kernel` that allocates nothing. Its views then cost no reference counts."""
+    return _compile(function, _MATH | {"afn", "arcp"}, _nrt=False)
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into its callers, with their options, so that their loops vectorise."""
     return numba.njit(inline="always")(function)
@@ -49,9 +55,25 @@ def array(tensor: Tensor) -> Array:
     return tensor.detach().contiguous().numpy()
 
 
-def empty(like: Tensor) -> Tensor:
-    """Like ``torch.empty_like``. NumPy asks for huge pages, which spares most page faults."""
-    return torch.from_numpy(np.empty(like.shape, like.new_empty(0).numpy().dtype))
+def aligned(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
+    """An empty array that starts on a cache line, so that no vector straddles two.
+
+    NumPy asks for huge pages, which spares most page faults.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.__array_interface__["data"][0] % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    """Like ``torch.empty_like``, but :func:`aligned`."""
+    dtype = np.dtype(np.float32 if like.dtype == torch.float32 else np.float64)
+    return torch.from_numpy(aligned(like.shape if shape is None else shape, dtype))
+
+
+def zeros(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    return empty(like, shape).zero_()
 
 
 def row_bands(rows: int, work: int) -> list[tuple[int, int]]:
@@ -117,3 +139,20 @@ def _take(waiting: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
 def over_rows(function: Callable[..., Any], rows: int, work: int, *arguments: Any) -> None:
     """Call ``function(*arguments, start, stop)`` on bands of rows in parallel."""
     run_parallel(function, [(*arguments, *band) for band in row_bands(rows, work)])
+
+
+def over_groups(
+    function: Callable[..., Any], groups: int, rows: int, work: int, reach: int | None
+) -> None:
+    """Call ``function(low, high, start, stop)`` on ranges of groups and of rows in parallel.
+
+    It may add to ``reach`` rows beyond its own, since bands that touch then never run together.
+    """
+    threads, turns = len(row_bands(work, work)), 1 if reach is None else 2
+    bands = turns * min(threads, rows // (2 * (reach or 0) + 2))
+    if groups % threads == 0 or groups >= 4 * threads or bands <= turns:
+        run_parallel(function, [(*part, 0, rows) for part in row_bands(groups, work)])
+        return
+    calls = [(0, groups, rows * i // bands, rows * (i + 1) // bands) for i in range(bands)]
+    for turn in range(turns):
+        run_parallel(function, calls[turn::turns])

@@ -1,11 +1,11 @@
-"""Accelerated projection on the dual of TV denoising.
+"""Total-variation denoising by sweeps: its steps, image, duality gap and gradients.
 
-Several iterations run down the image together, each one row behind the last, on a ring of rows that
-stays in cache. The image then crosses the memory bus once per sweep, whatever its size. All rows in
-flight live in one buffer and are named by index, because array views cost more than a row's work.
+An image's channels share one magnitude. Its radius is ``(B, 1 or H, W)``.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,18 @@ from torch import Tensor
 
 from torchrestore._kernels.runtime import (
     Array,
+    aligned,
     array,
     empty,
     inline,
     kernel,
+    over_groups,
     over_rows,
-    rsqrt_kernel,
 )
+from torchrestore._kernels.tv_sweep import ROWS_PER_STEP, sweep
 
-_CACHE = 600_000  # bytes that the ring may take
-_PAD = 16  # values before each row: a zero to its left, and alignment
-_ZERO, _RADIUS, _SQUARE, _RING = 0, 1, 2, 4  # rows of the buffer
-_Y, _P, _Q, _SLOT = 0, 1, 3, 5  # rows of one channel's slot in the ring; p and q take two each
+_CACHE = 750_000  # bytes that a sweep's ring may take
+_SMALL_TAPE = 16 << 20  # bytes that stay in the last cache, for each thread
 
 
 def advance(
@@ -33,23 +33,97 @@ def advance(
     dual: Tensor,
     ahead: Tensor,
     radius: Tensor,
+    isotropic: bool,
     step: float,
     momenta: list[float],
-    isotropic: bool,
-    group: int,
-) -> tuple[Tensor, Tensor]:
-    """Take one step per momentum. ``group`` channels share one magnitude."""
-    fitting = _CACHE // ((_SLOT + 2) * group * y.shape[3] * y.element_size())
-    sweeps = math.ceil(len(momenta) / max(10, min(fitting, y.shape[2] // 16)))
+) -> tuple[Tensor, ...]:
+    """Take one step per momentum."""
     # A solve starts from a broadcast zero, which the kernel need not read.
-    source = (dual, ahead) if any(dual.stride()) else (dual[:0], ahead[:0])
-    spare = None
-    for index, betas in enumerate(y.new_tensor(momenta).tensor_split(sweeps)):
-        target = spare or (empty(dual), empty(dual))
-        arrays = map(array, (y, *source, *target, radius, y.new_tensor([step]), betas))
-        over_rows(_sweep, y.shape[2], y.numel() * len(betas), *arrays, isotropic, group)
+    state = [array(dual), array(ahead)] if any(dual.stride()) else None
+    new = _run(array(y), array(radius), isotropic, _forward(step, momenta), state, image=False)
+    return tuple(map(torch.from_numpy, new))
+
+
+def solve(y: Tensor, radius: Tensor, isotropic: bool, step: float, momenta: list[float]) -> Tensor:
+    """The image after one step per momentum."""
+    return torch.from_numpy(_run(array(y), array(radius), isotropic, _forward(step, momenta))[0])
+
+
+def gradients(
+    y: Tensor,
+    radius: Tensor,
+    isotropic: bool,
+    step: float,
+    momenta: list[float],
+    counts: Array,
+    of_x: Tensor,
+    implicit: bool,
+) -> tuple[Tensor, Tensor]:
+    """The gradients of y and of the radius as a map, through the steps or at their fixed point."""
+    images, radii, seeds = array(y), array(radius), array(of_x) / array(y).dtype.type(-step)
+    to_y, to_radius = np.empty_like(images), np.empty_like(images[:, 0])
+    channels, height, width = y.shape[1:]
+    for steps in map(int, np.unique(counts)):
+        forward, reverse = _schedules(step, momenta[:steps], implicit)
+        chosen, places = np.flatnonzero(counts == steps), 1 if implicit else steps
+        size = torch.get_num_threads() * max(1, _SMALL_TAPE // (2 * places * images[0].nbytes))
+        size = size if 2 * places * images[0].nbytes < 4 * _SMALL_TAPE else 1
+        memory = aligned((places * min(size, len(chosen)) * images[0].size * 2,), images.dtype)
+        for block in np.split(chosen, range(size, len(chosen), size)):
+            shape = (places, len(block), height, channels, 2, width)
+            tape, seed = memory[: math.prod(shape)].reshape(shape), seeds[block]
+            _run(images[block], radii[block], isotropic, forward, tape=tape)
+            sums = np.zeros_like(seed), np.zeros_like(seed[:, 0])
+            (last,) = _run(seed, radii[block], isotropic, reverse, tape=tape, sums=sums)
+            # The extrapolations cancel in the sum of all x, which leaves Dᵀ of the steps' sum.
+            to_y[block], to_radius[block] = last if implicit else last - seed + sums[0], sums[1]
+    return torch.from_numpy(to_y).mul_(-step), torch.from_numpy(to_radius)
+
+
+def _forward(step: float, momenta: Sequence[float]) -> Array:
+    return np.array([(step, 1, 1 + momentum, momentum, -1, 0) for momentum in momenta])
+
+
+def _schedules(step: float, momenta: list[float], implicit: bool) -> tuple[Array, Array]:
+    """For the replay that fills the tape, and for the reverse pass. See :func:`sweep`."""
+    if implicit:  # as in solvers.implicit: the same iteration, linearised at its end
+        forward, reverse = _forward(step, [*momenta, 0]), _forward(step, [*momenta[:-1], 0, 0])
+        forward[-1, 4], reverse[:, 4], reverse[-1, 5] = 0, 0, 1
+        return forward, reverse
+    forward, count = _forward(step, momenta), len(momenta)
+    forward[:, 4], betas = range(count), [0, *momenta]
+    rows = [(step, k == count - 1, 1 + betas[k], betas[k + 1], k, 1) for k in range(count)]
+    return forward, np.array(rows[::-1])
+
+
+def _run(
+    y: Array,
+    radius: Array,
+    isotropic: bool,
+    schedule: Array,
+    state: list[Array] | None = None,
+    *,
+    image: bool = True,
+    tape: Array | None = None,
+    sums: tuple[Any, Any] = (None, None),
+) -> list[Array]:
+    """The last image, or else the last duals, after as many sweeps as the cache asks for."""
+    fitting = _CACHE // (ROWS_PER_STEP * y[0, :, 0].nbytes)
+    sweeps = math.ceil(len(schedule) / max(10, min(fitting, y.shape[2] // 6)))
+    absent = np.empty((0,) * 5, y.dtype)
+    source, spare = state or [absent, absent], None
+    for index, steps in enumerate(np.array_split(schedule.astype(y.dtype), sweeps)):
+        if image and index == sweeps - 1:
+            x, target = aligned(y.shape, y.dtype), [absent, absent]
+        else:
+            shape = (*y.shape[:2], 2, *y.shape[2:])
+            x, target = y[:0], spare or [aligned(shape, y.dtype) for _ in range(2)]
+        arrays = (y, *source, *target, x, radius, steps, isotropic, tape, *sums)
+        over_groups(
+            functools.partial(sweep, *arrays), len(y), y.shape[2], y.size * len(steps), None
+        )
         source, spare = target, source if index else None
-    return source
+    return [x] if image else source
 
 
 def primal(y: Tensor, dual: Tensor) -> Tensor:
@@ -59,155 +133,12 @@ def primal(y: Tensor, dual: Tensor) -> Tensor:
     return x
 
 
-def gap_sums(y: Tensor, dual: Tensor, radius: Tensor, isotropic: bool, group: int) -> Tensor:
+def gap_sums(y: Tensor, dual: Tensor, radius: Tensor, isotropic: bool) -> Tensor:
     """``½‖x - y‖²``, the TV energy of x, and ``⟨p, Dx⟩``, shape ``(B, 3)``."""
     sums = np.zeros((len(y), y.shape[2], 3))
     arrays = map(array, (y, dual, radius))
-    over_rows(_gap, y.shape[2], y.numel(), *arrays, isotropic, group, sums)
+    over_rows(_gap, y.shape[2], y.numel(), *arrays, isotropic, sums)
     return torch.from_numpy(sums.sum(1)).to(y.dtype)
-
-
-@inline
-def _buffer(rows: int, y: Array) -> Array:
-    # An odd number of cache lines per row keeps the rows from evicting each other.
-    stride = _PAD * ((y.shape[3] // _PAD + 3) | 1)
-    raw = np.zeros(rows * stride + _PAD, y.dtype)
-    skip = np.int64(64 - raw.ctypes.data % 64) % 64 // y.itemsize
-    return raw[skip : skip + rows * stride].reshape(rows, stride)
-
-
-@inline
-def _scale(square: Any, radius: Any) -> Any:
-    floor = max(radius * radius, np.float32(1e-20))
-    return radius / np.sqrt(floor if square < floor else square)
-
-
-@inline
-def _update_one(
-    w: Array, x: int, below: int, p: int, q: int, width: int, step: float, momentum: float
-) -> None:
-    """One isotropic channel, in a single loop."""
-    for n in range(width):
-        j = n + _PAD
-        across = w[q, j] + step * (w[x, j + 1] - w[x, j])
-        down = w[q + 1, j] + step * (w[below, j] - w[x, j])
-        scale = _scale(across * across + down * down, w[_RADIUS, j])
-        across, down = across * scale, down * scale
-        w[q, j] = across + momentum * (across - w[p, j])
-        w[q + 1, j] = down + momentum * (down - w[p + 1, j])
-        w[p, j], w[p + 1, j] = across, down
-
-
-@inline
-def _update(
-    w: Array,
-    x: int,
-    below: int,
-    slot: int,
-    width: int,
-    step: float,
-    momentum: float,
-    isotropic: bool,
-    group: int,
-) -> None:
-    for d in range(2):
-        total = _SQUARE if isotropic else _SQUARE + d
-        for c in range(group):
-            q, neighbour, shift = slot + c * _SLOT + _Q + d, (below if d else x) + c, 1 - (d & 1)
-            adds = c > 0 or (d > 0 and isotropic)
-            for n in range(width):
-                j = n + _PAD
-                moved = w[q, j] + step * (w[neighbour, j + shift] - w[x + c, j])
-                w[q, j] = moved
-                w[total, j] = w[total, j] + moved * moved if adds else moved * moved
-    for d in range(2):
-        total = _SQUARE if isotropic else _SQUARE + d
-        for n in range(0 if isotropic and d else width):
-            w[total, n + _PAD] = _scale(w[total, n + _PAD], w[_RADIUS, n + _PAD])
-        for c in range(group):
-            p, q = slot + c * _SLOT + _P + d, slot + c * _SLOT + _Q + d
-            for n in range(width):
-                j = n + _PAD
-                new = w[q, j] * w[total, j]
-                w[q, j] = new + momentum * (new - w[p, j])
-                w[p, j] = new
-
-
-@inline
-def _load(source: Array, w: Array, row: int) -> None:
-    for n in range(source.shape[0]):
-        w[row, n + _PAD] = source[n]
-
-
-@inline
-def _store(w: Array, row: int, target: Array) -> None:
-    for n in range(target.shape[0]):
-        target[n] = w[row, n + _PAD]
-
-
-@rsqrt_kernel
-def _sweep(
-    y: Array,
-    dual: Array,
-    ahead: Array,
-    new_dual: Array,
-    new_ahead: Array,
-    radius: Array,
-    steps: Array,
-    momenta: Array,
-    isotropic: bool,
-    group: int,
-    start: int,
-    stop: int,
-) -> None:
-    batch, channels, height, width = y.shape
-    depth, step = momenta.shape[0], steps[0]
-    # Errors from a band's cut edges travel one row per iteration, so they stay in these margins.
-    top, bottom = max(start - depth, 0), min(stop + depth, height)
-    ring, size = depth + 1, group * _SLOT
-    primals = _RING + ring * size
-    w = _buffer(primals + 2 * depth * group, y)
-    zeros = np.zeros(width, y.dtype)
-    for task in range(batch * channels // group):
-        b, first = divmod(task * group, channels)
-        _load(radius[b, 0], w, _RADIUS)
-        for front in range(top, bottom + depth):
-            for c in range(group if front < bottom else 0):
-                slot = _RING + front % ring * size + c * _SLOT
-                _load(y[b, first + c, front], w, slot + _Y)
-                for d in range(2):
-                    _load(dual[b, first + c, d, front] if dual.size else zeros, w, slot + _P + d)
-                    _load(ahead[b, first + c, d, front] if dual.size else zeros, w, slot + _Q + d)
-            here = _RING + front % ring * size
-            for t in range(depth):
-                # Iteration t finds x in row i + 1, from duals that it has yet to update.
-                i = front - t - 1
-                lower, here = here, (here if here > _RING else primals) - size
-                x, below = primals + (2 * t + (i & 1)) * group, primals + (2 * t + (~i & 1)) * group
-                for c in range(group if top <= i + 1 < bottom else 0):
-                    slot = lower + c * _SLOT
-                    above = here + c * _SLOT + _Q + 1 if i >= top else _ZERO
-                    for n in range(width):
-                        j = n + _PAD
-                        across = w[slot + _Q, j] - w[slot + _Q, j - 1]
-                        w[below + c, j] = (
-                            w[slot + _Y, j] + across + (w[slot + _Q + 1, j] - w[above, j])
-                        )
-                    w[below + c, _PAD + width] = w[below + c, _PAD + width - 1]
-                if not top <= i < bottom:
-                    continue
-                if radius.shape[1] > 1:
-                    _load(radius[b, i], w, _RADIUS)
-                below = below if i + 1 < bottom else x
-                if group == 1 and isotropic:
-                    _update_one(w, x, below, here + _P, here + _Q, width, step, momenta[t])
-                else:
-                    _update(w, x, below, here, width, step, momenta[t], isotropic, group)
-            done = front - depth
-            for c in range(group if start <= done < stop else 0):
-                for d in range(2):
-                    _store(w, here + c * _SLOT + _P + d, new_dual[b, first + c, d, done])
-                    _store(w, here + c * _SLOT + _Q + d, new_ahead[b, first + c, d, done])
 
 
 @inline
@@ -234,30 +165,28 @@ def _gap(
     dual: Array,
     radius: Array,
     isotropic: bool,
-    group: int,
     sums: Array,
     start: int,
     stop: int,
 ) -> None:
-    batch, channels, height, width = y.shape
+    batch, group, height, width = y.shape
     x = np.empty((2, group, width + 1), y.dtype)
     horizontal, vertical = np.zeros(width, y.dtype), np.zeros(width, y.dtype)
     zeros = np.zeros(width, y.dtype)
-    for task in range(batch * channels // group):
-        b, first = divmod(task * group, channels)
+    for b in range(batch):
         for i in range(start - 1, stop):
             for c in range(group if i + 1 < height else 0):
                 out = x[(i + 1) % 2, c]
-                _primal_row(y[b, first + c], dual[b, first + c], i + 1, zeros, out)
+                _primal_row(y[b, c], dual[b, c], i + 1, zeros, out)
                 out[width] = out[width - 1]
             if i < start:
                 continue
             for c in range(group):
                 row, below = x[i % 2, c], x[min(i + 1, height - 1) % 2, c]
                 noisy, px, py = (
-                    y[b, first + c, i],
-                    dual[b, first + c, 0, i],
-                    dual[b, first + c, 1, i],
+                    y[b, c, i],
+                    dual[b, c, 0, i],
+                    dual[b, c, 1, i],
                 )
                 misfit, paired = zeros[0], zeros[0]
                 for j in range(width):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore._kernels import Stencil
 from torchrestore.checks import check_non_negative, check_tensor
 from torchrestore.configured import Configured
 from torchrestore.operators.spectral import Basis
@@ -27,6 +28,8 @@ class Operator(Configured):
     """Those of them that diagonalise AᵀA exactly."""
     periodic: bool = False
     """Whether the image wraps round, so that its Fourier grid cannot be padded."""
+    planes: int = 1
+    """How many consecutive channels its :meth:`stencil` reads as one."""
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -38,6 +41,14 @@ class Operator(Configured):
     def spectrum(self, basis: Basis) -> Tensor:
         """The eigenvalues of a matrix that is diagonal in ``basis`` and no smaller than AᵀA."""
         raise NotImplementedError
+
+    def screening(self, x: Tensor) -> tuple[Tensor | float, Tensor | float] | None:
+        """(a, b), if the cosine :meth:`spectrum` is that of ``a + b · DᵀD`` in each channel."""
+        return None
+
+    def stencil(self) -> Stencil | None:
+        """A's taps, if it is a finite difference. The CPU kernels then fuse it into their steps."""
+        return None
 
     def bind(self, x: Tensor) -> tuple[Map, Map]:
         """A and Aᵀ for many calls on images shaped like ``x``, with any set-up done once."""
@@ -94,6 +105,9 @@ class Identity(Operator):
 
     def spectrum(self, basis: Basis) -> Tensor:
         return basis.like.new_ones(())
+
+    def screening(self, x: Tensor) -> tuple[float, float]:
+        return 1.0, 0.0
 
 
 class Mask(Operator):

@@ -1,24 +1,42 @@
 """Finite differences. A difference that would reach outside the image is 0."""
 
 import math
-from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore import _kernels
+from torchrestore._kernels import Stencil
+from torchrestore._kernels.reverse import Linear
 from torchrestore.checks import check_choice
-from torchrestore.operators.base import Operator
+from torchrestore.operators.base import Map, Operator
 from torchrestore.operators.spectral import Basis
 
 _ROOT_HALF = math.sqrt(0.5)
 
 
-def _fused() -> ModuleType:
-    from torchrestore._kernels import differences
+class _Differences(NamedTuple):
+    """A stencil on images, by its kernel where that can run, and else by its definition."""
 
-    return differences
+    stencil: Stencil
+    plain: Map
+    plain_adjoint: Map
+
+    def apply(self, x: Tensor) -> Tensor:
+        if x.ndim != 4 or not _kernels.available(x):
+            return self.plain(x)
+        from torchrestore._kernels.stencil import derivative
+
+        return Linear.apply(x, lambda v: derivative(v[:, :, None], self.stencil), self.adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim != 5 or y.shape[2] != len(self.stencil) or not _kernels.available(y):
+            return self.plain_adjoint(y)
+        from torchrestore._kernels.stencil import derivative_adjoint
+
+        return Linear.apply(y, lambda v: derivative_adjoint(v, self.stencil), self.apply)
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -46,6 +64,13 @@ def inner(x: Tensor, dim: int, skip: int = 0) -> Tensor:
     return x * (keep if dim == -1 else keep[:, None])
 
 
+_GRADIENT = _Differences(
+    ((1.0, ((0, 0, 1, 1), (0, 0, 0, -1))), (1.0, ((0, 1, 0, 1), (0, 0, 0, -1)))),
+    lambda x: torch.stack([difference(x, -1), difference(x, -2)], -3),
+    lambda y: difference_adjoint(y[..., 0, :, :], -1) + difference_adjoint(y[..., 1, :, :], -2),
+)
+
+
 class Gradient(Operator):
     """Forward differences D, from ``(B, C, H, W)`` to ``(B, C, 2, H, W)``: across, then down.
 
@@ -65,17 +90,19 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         if self.periodic:
             return torch.stack([x.roll(-1, -1) - x, x.roll(-1, -2) - x], -3)
-        if x.ndim == 4 and _kernels.usable(x):
-            return _fused().derivative(x, 2)
-        return torch.stack([difference(x, -1), difference(x, -2)], -3)
+        return _GRADIENT.apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        across, down = y.unbind(-3)
         if self.periodic:
+            across, down = y.unbind(-3)
             return across.roll(1, -1) - across + down.roll(1, -2) - down
-        if y.ndim == 5 and _kernels.usable(y):
-            return _fused().derivative_adjoint(y)
-        return difference_adjoint(across, -1) + difference_adjoint(down, -2)
+        return _GRADIENT.adjoint(y)
+
+    def stencil(self) -> Stencil | None:
+        return None if self.periodic else _GRADIENT.stencil
+
+    def screening(self, x: Tensor) -> tuple[float, float] | None:
+        return None if self.periodic else (0.0, 1.0)
 
     def spectrum(self, basis: Basis) -> Tensor:
         return basis.laplacian()
@@ -90,8 +117,7 @@ class Laplacian(Operator):
     bases = exact_in = ("cosine",)
 
     def forward(self, x: Tensor) -> Tensor:
-        across, down = (difference_adjoint(difference(x, dim), dim) for dim in (-1, -2))
-        return -(across + down)
+        return -_GRADIENT.adjoint(_GRADIENT.apply(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)
@@ -135,14 +161,24 @@ class Hessian(Operator):
         self.first, self.second = Gradient(), SymmetricGradient()
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.ndim == 4 and _kernels.usable(x):
-            return _fused().derivative(x, 3)
-        return self.second(self.first(x))
+        return self._differences().apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if y.ndim == 5 and y.shape[2] == 3 and _kernels.usable(y):
-            return _fused().derivative_adjoint(y)
-        return self.first.adjoint(self.second.adjoint(y))
+        return self._differences().adjoint(y)
+
+    def _differences(self) -> _Differences:
+        return _Differences(
+            self.stencil(),
+            lambda x: self.second(self.first(x)),
+            lambda y: self.first.adjoint(self.second.adjoint(y)),
+        )
+
+    def stencil(self) -> Stencil:
+        return (
+            (1.0, ((0, 0, 1, 1), (0, 0, 0, -2), (0, 0, -1, 1))),
+            (2 * _ROOT_HALF, ((0, 1, 1, 1), (0, 1, 0, -1), (0, 0, 0, 1), (0, 0, 1, -1))),
+            (1.0, ((0, 1, 0, 1), (0, 0, 0, -2), (0, -1, 0, 1))),
+        )
 
     def spectrum(self, basis: Basis) -> Tensor:
         return basis.laplacian().square()

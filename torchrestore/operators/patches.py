@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore._kernels import Stencil
 from torchrestore.checks import check_count, check_number
 from torchrestore.operators.base import Operator
 from torchrestore.operators.differences import Gradient, Hessian
@@ -50,6 +51,14 @@ class PatchOperator(Operator):
             down, across = i - self.radius, j - self.radius
             field = field + tap * _shifted(copy, down, across)
         return self.derivative.adjoint(field)
+
+    def shifts(self, components: int) -> Stencil:
+        """The taps that turn a derivative of so many components into this operator's field."""
+        return tuple(
+            (tap, ((plane, i - self.radius, j - self.radius, 1),))
+            for tap, (i, j) in zip(self.taps, self.offsets, strict=True)
+            for plane in range(components)
+        )
 
     def spectrum(self, basis: Basis) -> Tensor:
         return self.derivative.spectrum(basis)

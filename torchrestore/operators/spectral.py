@@ -135,16 +135,43 @@ def solve_screened_poisson(
 ) -> Tensor:
     """Solve ``(data_weight + smoothness · DᵀD) x = rhs`` exactly, with mirrored borders.
 
-    Both weights are constant over an image. With ``data_weight`` 0 the result has zero mean.
+    Both weights are constant over a channel. With ``data_weight`` 0 the result has zero mean.
     """
     weights = [
-        torch.as_tensor(w, dtype=rhs.dtype, device=rhs.device) for w in (data_weight, smoothness)
+        w.to(rhs) if isinstance(w, Tensor) else rhs.new_full((), w)
+        for w in (data_weight, smoothness)
     ]
-    per_image = all([w.numel() == 1 or w.shape == (len(rhs), 1, 1, 1) for w in weights])
-    if rhs.ndim == 4 and per_image and _kernels.usable(rhs, *weights) and weights[0].min() > 0:
-        from torchrestore._kernels.tridiagonal import screened_poisson
-
-        return screened_poisson(rhs, *[w.flatten().expand(len(rhs)) for w in weights])
+    per_channel = all([w.numel() == 1 or (w.ndim == 4 and w.shape[2:] == (1, 1)) for w in weights])
+    if rhs.ndim == 4 and per_channel and _kernels.available(rhs) and bool((weights[0] > 0).all()):
+        planes = [
+            w.reshape(w.shape[:2] if w.ndim == 4 else ()).expand(rhs.shape[:2]) for w in weights
+        ]
+        return _ScreenedPoisson.apply(rhs, *planes)
     basis = Basis.cosine(rhs)
     diagonal = data_weight + smoothness * basis.laplacian()
     return basis.filter(rhs, safe_divide(torch.ones_like(diagonal), diagonal))
+
+
+class _ScreenedPoisson(torch.autograd.Function):
+    """The solve by its kernel, with ``(B, C)`` weights. Its gradient is another such solve."""
+
+    @staticmethod
+    def forward(ctx: Any, rhs: Tensor, data_weight: Tensor, smoothness: Tensor) -> Tensor:
+        from torchrestore._kernels.tridiagonal import screened_poisson
+
+        x = screened_poisson(rhs, data_weight, smoothness)
+        ctx.save_for_backward(data_weight, smoothness, x if any(ctx.needs_input_grad[1:]) else None)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        *weights, x = ctx.saved_tensors
+        pull = solve_screened_poisson(gradient, *[w[..., None, None] for w in weights])
+        if x is None:
+            return pull, None, None
+        if not torch.is_grad_enabled() and _kernels.available(pull):
+            from torchrestore._kernels.tridiagonal import products
+
+            return pull, *(-products(pull, x))
+        slopes = [(pull.diff(dim=axis) * x.diff(dim=axis)).sum((2, 3)) for axis in (2, 3)]
+        return pull, -(pull * x).sum((2, 3)), -(slopes[0] + slopes[1])

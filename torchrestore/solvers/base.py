@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torchrestore import _kernels
 from torchrestore.checks import (
     ConvergenceWarning,
     can_read_values,
@@ -32,6 +33,8 @@ from torchrestore.weights import WeightLike
 
 Weights = WeightLike | Sequence[WeightLike]
 References = Tensor | Sequence[Tensor | None] | None
+
+_RECORDED = 110_000_000  # bytes of states that an unrolled solve of cheap steps keeps at most
 
 
 class Solution(NamedTuple):
@@ -62,6 +65,8 @@ class Solver(Layer):
     """
 
     check_every = 5
+    cheap_steps = False
+    """Whether the CPU takes a step again for less than it costs to keep it in memory."""
 
     def __init__(
         self,
@@ -170,15 +175,8 @@ class Solver(Layer):
                 default they are found from ``y``.
         """
         problem = self._bind(y, operator, weight, reference, data_weight, start, levels)
-        plan = self.plan(problem)
         objectives: list[Tensor] | None = [] if history else None
-        if self.backward == "implicit" and torch.is_grad_enabled() and can_read_values():
-            with torch.no_grad():
-                state, counts = self._iterate(problem, plan, objectives)
-            state = implicit.attach(*self.stationary(plan), state, counts)
-        else:
-            state, counts = self._iterate(problem, plan, objectives)
-        latent = self.image(plan, state)
+        latent, counts = self._solve(problem, self.plan(problem), objectives)
         image = problem.data.operator.frame(latent).contiguous()
         return Solution(image, latent, counts, torch.stack(objectives, 1) if objectives else None)
 
@@ -264,22 +262,44 @@ class Solver(Layer):
         data = Term(self.fidelity, operator, *operator.bind(x), confidence, y)
         return Problem(x, data, terms, units if levels is None else Units.given(levels, y))
 
+    def _solve(
+        self, problem: Problem, plan: Any, objectives: list[Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        """The whole unknown image, and the steps that each image took."""
+        if self.backward == "implicit" and torch.is_grad_enabled() and can_read_values():
+            with torch.no_grad():
+                state, counts = self._iterate(problem, plan, objectives)
+            state = implicit.attach(*self.stationary(plan), state, counts)
+        else:
+            state, counts = self._iterate(problem, plan, objectives)
+        return self.image(plan, state), counts
+
+    def _recomputed(self, state: State) -> int:
+        """How many of the first steps the backward pass takes again, so that they save nothing."""
+        if not torch.is_grad_enabled() or torch.compiler.is_exporting():
+            return 0
+        # A trace cannot hold the implicit pass's inner autograd calls, so it recomputes too.
+        if self.backward != "unrolled":
+            return self.iterations
+        if not (self.cheap_steps and _kernels.available(*state)):
+            return 0
+        return max(0, self.iterations - _RECORDED // sum(tensor.nbytes for tensor in state))
+
     def _iterate(
         self, problem: Problem, plan: Any, objectives: list[Tensor] | None
     ) -> tuple[State, Tensor]:
         state = self.init(plan)
-        # A trace cannot hold the implicit pass's inner autograd calls, so it recomputes instead.
-        recompute = self.backward != "unrolled" and torch.is_grad_enabled()
-        recompute = recompute and not torch.compiler.is_exporting()
-        stride = math.isqrt(self.iterations) if recompute else self.iterations
+        recomputed, fused = self._recomputed(state), _kernels.available()
+        stride = math.isqrt(self.iterations) if recomputed else self.iterations
         stride = 1 if objectives is not None else self.check_every if self.tol else stride
         counts = torch.zeros(len(problem.start), dtype=torch.long, device=problem.start.device)
         active = counts == 0
         checked = state
         for first in range(0, self.iterations, stride):
             last = min(first + stride, self.iterations)
-            if recompute:
+            if first < recomputed:
                 segment = functools.partial(self.advance, plan, first=first, last=last)
+                segment = _kernels.switched(fused)(segment) if can_read_values() else segment
                 new = checkpoint(segment, state, use_reentrant=False)
             else:
                 new = self.advance(plan, state, first, last)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrestore import _kernels
 from torchrestore.checks import check_count
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators import Identity
 from torchrestore.priors import NormPrior, Prior
 from torchrestore.reductions import image_sum, per_image, safe_divide
-from torchrestore.solvers import fused_dual
+from torchrestore.solvers import fused_dual, fused_splitting
 from torchrestore.solvers.base import Solver
 from torchrestore.solvers.implicit import Momentum, State, Step
 from torchrestore.solvers.problem import Problem, Term, is_uniform
@@ -116,9 +117,34 @@ class FISTA(Solver):
         if not plan.dual_only:
             return state[0]
         y, terms = _measurement(plan), plan.problem.priors
-        if fused_dual.fits(terms, y, state):
-            return fused_dual.primal(terms, y, state[: len(terms)])
+        if fused_dual.fits_tv(terms, y, *state):
+            return fused_dual.primal(y, state[0])
         return _primal(terms, y, state[: len(terms)])
+
+    def _solve(
+        self, problem: Problem, plan: Plan, objectives: list[Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        terms, y = problem.priors, _measurement(plan)
+        whole = plan.dual_only and objectives is None and self.log_weight_gain is None
+        if not (whole and _kernels.available(y) and fused_dual.knows(terms)):
+            return super()._solve(problem, plan, objectives)
+
+        def iterate(y: Tensor, *radii: Tensor) -> tuple[Tensor, Tensor]:
+            priors = [term._replace(weight=r) for term, r in zip(terms, radii, strict=True)]
+            own = Problem(y, problem.data._replace(centre=y), priors)
+            return Solver._solve(
+                self, own, plan._replace(problem=own, step_size=y.new_ones(1)), None
+            )
+
+        solve = fused_dual.WholeSolve(
+            terms,
+            plan.dual_steps,
+            functools.partial(self.momentum, plan),
+            iterate,
+            None if self.tol else self.iterations,
+            self.backward == "implicit",
+        )
+        return solve(y, *self._radii(plan, 0))[0], solve.counts
 
     def _radii(self, plan: Plan, k: int) -> list[Tensor]:
         return [
@@ -131,8 +157,8 @@ class FISTA(Solver):
     ) -> State:
         """Projected steps on the duals; ``state`` holds them, then their extrapolations."""
         terms = plan.problem.priors
-        if fused_dual.fits(terms, y, (*state, *radii)):
-            return fused_dual.advance(terms, y, state, radii, plan.dual_steps, momenta)
+        if fused_dual.fits_tv(terms, y, *state, *radii):
+            return fused_dual.advance(terms[0], y, state, radii[0], plan.dual_steps[0], momenta)
         duals, ahead = state[: len(terms)], state[len(terms) :]
         for momentum in momenta:
             x = _primal(terms, y, ahead)
@@ -177,7 +203,7 @@ class FISTA(Solver):
         if not (plan.dual_only and all(isinstance(term.function, NormPrior) for term in terms)):
             return super().residual(plan, before, after, steps)
         y, duals, radii = _measurement(plan), after[: len(terms)], self._radii(plan, -1)
-        if fused_dual.fits_gap(terms, y, (*duals, *radii)):
+        if fused_dual.fits_tv(terms, y, *duals, *radii):
             misfit, energy, paired = fused_dual.gap_sums(terms[0], y, duals[0], radii[0])
         else:
             x = _primal(terms, y, duals)
@@ -200,7 +226,7 @@ def _measurement(plan: Plan) -> Tensor:
 
 
 def _zero_field(term: Term, x: Tensor) -> Tensor:
-    if not fused_dual.knows(term):
+    if not fused_dual.knows([term]):
         return torch.zeros_like(term.apply(x))
     # One pixel tells the field's leading axes, without a pass over the image.
     return x.new_zeros(()).expand(*term.apply(x[..., :1, :1]).shape[:-2], *x.shape[-2:])
@@ -215,6 +241,7 @@ def _primal(terms: list[Term], y: Tensor, duals: State) -> Tensor:
 def _project(term: Term, v: Tensor, radius: Tensor, step: Tensor) -> Tensor:
     """The prox of the prior's conjugate, which for a norm is a projection."""
     if isinstance(term.function, NormPrior):
-        return term.function.project(v, radius)
+        fused = fused_splitting.removed(term, v, radius)
+        return term.function.project(v, radius) if fused is None else fused
     step = per_image(step, v)
     return v - step * term.function.prox(v / step, radius / step)

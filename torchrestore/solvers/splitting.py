@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrestore import _kernels
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators.base import Map
 from torchrestore.priors import Prior
 from torchrestore.reductions import per_image, total
-from torchrestore.solvers import fused_splitting
 from torchrestore.solvers.base import Solver
+from torchrestore.solvers.fusable import prox_of
+from torchrestore.solvers.fused_splitting import Part, update
 from torchrestore.solvers.implicit import State
 from torchrestore.solvers.problem import Problem, Term, is_uniform
-from torchrestore.solvers.x_step import XStep, scaled_adjoint
+from torchrestore.solvers.x_step import XStep
 from torchrestore.units import Units
 from torchrestore.weights import Weight
 
@@ -74,6 +74,7 @@ class Splitting(Solver):
             check_count(cg_iterations, "cg_iterations")
         self.cg_iterations = cg_iterations
         self.log_penalty_gain = nn.Parameter(torch.zeros(iterations)) if per_iteration else None
+        self.cheap_steps = all([prox_of(prior) is not None for prior in self.priors])
         steady = all([len(set(self.thresholds(prior))) == 1 for prior in self.priors])
         self.constant = steady and growth is None and not per_iteration
         if backward == "implicit" and not self.constant:
@@ -153,48 +154,18 @@ class Splitting(Solver):
         penalties = self._penalties(plan, k)
         # ADMM's step starts with the prox that closes the previous x-step, at that step's penalty.
         earlier = self._penalties(plan, max(k - 1, 0)) if self.multipliers else penalties
-        pulls: list[Tensor] = []
-        carried: list[Tensor] = []
+        parts = []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
-                if plan.x_step.screened and _kernels.usable(pulls[0], x, *term.tensors()):
-                    # In place: on a large image, each new array costs more than the arithmetic.
-                    pulls[0].addcmul_(term.centre, term.weight).addcmul_(x, term.weight, value=-1)  # type: ignore[arg-type]
-                else:
-                    pulls.append(scaled_adjoint(term, term.field(x), -penalties[i]))
+                parts.append(Part(term, None, None, penalties[i], x.new_ones(1), 1.0))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
             carry = state[i + 1] if self.multipliers else None
-            level = weight / per_image(earlier[i], weight)
-            rescale = earlier[i] / penalties[i]
-            split = fused_splitting.split if fused_splitting.fits(term, x, level, carry) else _split
-            pull, carry = split(term, x, carry, level, penalties[i], rescale, self.relaxation)
-            pulls.append(pull)
-            carried += [] if carry is None else [carry]
+            level, rescale = weight / per_image(earlier[i], weight), earlier[i] / penalties[i]
+            parts.append(Part(term, carry, level, penalties[i], rescale, self.relaxation))
+        pull, carries = update(parts, x)
         solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
-        correction = solve(total(pulls))
-        in_place = plan.x_step.screened and _kernels.usable(correction, x)
-        return correction.add_(x) if in_place else x + correction, *carried
-
-
-def _split(
-    term: Term,
-    x: Tensor,
-    carry: Tensor | None,
-    level: Tensor,
-    penalty: Tensor,
-    rescale: Tensor,
-    relaxation: float,
-) -> tuple[Tensor, Tensor | None]:
-    """Update one term's variable. Returns its pull on x, and ``u + (1 - relaxation) z``."""
-    field = term.field(x)
-    if carry is None:
-        return scaled_adjoint(term, term.prox(field, level) - field, penalty), None
-    target = torch.add(carry, field, alpha=relaxation)
-    z = term.prox(target, level)
-    multiplier = (target - z) * per_image(rescale, z)
-    pull = scaled_adjoint(term, z - multiplier - field, penalty)
-    return pull, torch.add(multiplier, z, alpha=1 - relaxation)
+        return plan.x_step.add(solve(pull), x), *carries
 
 
 class ADMM(Splitting):

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrestore.operators import Basis, Gradient, Identity, solve_screened_poisson
+from torchrestore import _kernels
+from torchrestore.operators import Basis, solve_screened_poisson
 from torchrestore.operators.base import Map
 from torchrestore.reductions import safe_divide, total
 from torchrestore.solvers.cg import conjugate_gradient
+from torchrestore.solvers.fusable import declares
 from torchrestore.solvers.problem import Term, is_uniform
 
 
@@ -42,9 +44,12 @@ class XStep:
         self.terms = terms
         self.basis = basis = shared_basis(terms, x)
         kind = "" if basis is None else basis.kind
-        *priors, data = [type(term.operator) for term in terms]
-        self.screened = kind == "cosine" and data is Identity and priors == [Gradient] * len(priors)
-        self.screened = self.screened and not any([term.operator.periodic for term in terms])
+        screenings = [
+            term.operator.screening(x) if declares(term.operator, "screening") else None
+            for term in terms
+        ]
+        self.screenings = [pair for pair in screenings if pair is not None]
+        self.screened = kind == "cosine" and len(self.screenings) == len(terms)
         self.spectra = [
             term.operator.spectrum(basis)
             if basis is not None and kind in term.operator.bases
@@ -71,11 +76,18 @@ class XStep:
             system, residual, self.cg_iterations, precondition
         )
 
+    def add(self, correction: Tensor, x: Tensor) -> Tensor:
+        """The next x."""
+        # In place where possible: on a large image, a new array costs more than the arithmetic.
+        own = self.screened and _kernels.usable(correction, x)
+        return correction.add_(x) if own else x + correction
+
     def _inverse(self, penalties: Sequence[Tensor]) -> Map:
         basis = self.basis
         if self.screened:
-            smoothness = total(penalties[:-1])
-            return lambda residual: solve_screened_poisson(residual, penalties[-1], smoothness)
+            pairs = list(zip(penalties, self.screenings, strict=True))
+            weights = [total([p * pair[i] for p, pair in pairs]) for i in range(2)]
+            return lambda residual: solve_screened_poisson(residual, *weights)
         spectrum = total([p * values for p, values in zip(penalties, self.spectra, strict=True)])
         gain = safe_divide(torch.ones_like(spectrum), spectrum)
         if basis is None or gain.shape[-2:] == (1, 1):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.shipped import pretrained
@@ -22,17 +22,35 @@ class Denoise(Layer):
 
     Args:
         strength: See :class:`~torchrestore.learned.CameraDenoise`.
-        learnable: Make the strength a positive parameter. The networks' weights are always frozen.
+        white: A ``LearnedDenoise`` of your own, in place of the shipped one, which is frozen.
+        camera: The same for ``CameraDenoise``.
+        learnable: Make the strength a positive parameter.
 
     >>> Denoise()(torch.rand(3, 16, 16)).shape
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, strength: WeightLike = 1.0, *, learnable: bool = False) -> None:
+    def __init__(
+        self,
+        strength: WeightLike = 1.0,
+        *,
+        white: nn.Module | None = None,
+        camera: nn.Module | None = None,
+        learnable: bool = False,
+    ) -> None:
         super().__init__()
         self.strength = Weight(strength, learnable=learnable, name="strength")
-        self.white: Any = pretrained("denoise").requires_grad_(False)
-        self.camera: Any = pretrained("denoise-camera").requires_grad_(False)
+        self.white: Any = white or pretrained("denoise").requires_grad_(False)
+        self.camera: Any = camera or pretrained("denoise-camera").requires_grad_(False)
+        # A saved layer holds its models, and does not depend on those of a later release.
+        models = {"white": self.white, "camera": self.camera, "learnable": learnable}
+        self._arguments = ((strength,), models)
+
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        if not (settings.get("white") and settings.get("camera")):
+            raise ValueError("it lacks the models of its Denoise")
+        return settings
 
     @batched("y", autocast=True)
     def forward(

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrestore._kernels import Stencil
 from torchrestore.operators import Basis, Gradient, Operator, SymmetricGradient
 from torchrestore.operators.differences import inner
 from torchrestore.priors import TV
@@ -20,15 +21,28 @@ def _unstack(stack: Tensor) -> tuple[Tensor, Tensor]:
     return parts[:, :, 0], parts[:, :, 1:]
 
 
-def _spectrum(basis: Basis, image: Tensor | float, slope: Tensor | float) -> Tensor:
-    on_image = torch.arange(basis.like.shape[1], device=basis.like.device) % 3 == 0
-    return torch.where(on_image[None, :, None, None], image, slope).to(basis.like)
+class _OnStack(Operator):
+    """An operator on (x, w) whose spectrum is at most ``a + b · DᵀD``."""
+
+    bases = ("cosine",)
+    planes = 3
+    on_image: tuple[float, float]
+    on_slope: tuple[float, float]
+
+    def screening(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = x.new_tensor([self.on_image, self.on_slope, self.on_slope] * (x.shape[1] // 3))
+        return pairs[None, :, :1, None], pairs[None, :, 1:, None]
+
+    def spectrum(self, basis: Basis) -> Tensor:
+        constant, smoothness = self.screening(basis.like)
+        return constant + smoothness * basis.laplacian()
 
 
-class _Image(Operator):
+class _Image(_OnStack):
     """(x, w) to x."""
 
-    bases = exact_in = ("cosine",)
+    exact_in = ("cosine",)
+    on_image, on_slope = (1.0, 0.0), (0.0, 0.0)
 
     def forward(self, x: Tensor) -> Tensor:
         return _unstack(x)[0]
@@ -36,17 +50,18 @@ class _Image(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return _stack(y, torch.stack([torch.zeros_like(y)] * 2, 2))
 
-    def spectrum(self, basis: Basis) -> Tensor:
-        return _spectrum(basis, 1.0, 0.0)
+    def stencil(self) -> Stencil:
+        return ((1.0, ((0, 0, 0, 1),)),)
 
     def frame(self, x: Tensor) -> Tensor:
         return self.forward(x)
 
 
-class _SlopeMisfit(Operator):
+class _SlopeMisfit(_OnStack):
     """(x, w) to ∇x - w."""
 
-    bases = ("cosine",)
+    # Young's inequality, leaning on w, which the second term damps anyway.
+    on_image, on_slope = (0.0, 1.25), (5.0, 0.0)
 
     def __init__(self) -> None:
         super().__init__()
@@ -63,15 +78,17 @@ class _SlopeMisfit(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return _stack(self.gradient.adjoint(y), -self._inside(y))
 
-    def spectrum(self, basis: Basis) -> Tensor:
-        # Young's inequality, leaning on w, which the second term damps anyway.
-        return _spectrum(basis, 1.25 * basis.laplacian(), 5.0)
+    def stencil(self) -> Stencil:
+        return (
+            (1.0, ((0, 0, 1, 1), (0, 0, 0, -1), (1, 0, 0, -1))),
+            (1.0, ((0, 1, 0, 1), (0, 0, 0, -1), (2, 0, 0, -1))),
+        )
 
 
-class _SlopeChange(Operator):
+class _SlopeChange(_OnStack):
     """(x, w) to the symmetrised derivative of w."""
 
-    bases = ("cosine",)
+    on_image, on_slope = (0.0, 0.0), (0.0, 1.0)
 
     def __init__(self) -> None:
         super().__init__()
@@ -83,8 +100,13 @@ class _SlopeChange(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return _stack(torch.zeros_like(y[:, :, 0]), self.derivative.adjoint(y))
 
-    def spectrum(self, basis: Basis) -> Tensor:
-        return _spectrum(basis, 0.0, basis.laplacian())
+    def stencil(self) -> Stencil:
+        # A tap of factor 0 leaves out the last line, where w is no slope of the image.
+        return (
+            (1.0, ((1, 0, 0, 1), (1, 0, -1, -1), (1, 0, 1, 0))),
+            (0.5**0.5, ((1, 1, 0, 1), (1, 0, 0, -1), (2, 0, 1, 1), (2, 0, 0, -1))),
+            (1.0, ((2, 0, 0, 1), (2, -1, 0, -1), (2, 1, 0, 0))),
+        )
 
 
 class TGVDenoise(TwoOrderDenoiser):
