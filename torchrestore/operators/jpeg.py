@@ -62,7 +62,9 @@ def standard_tables(quality: Tensor) -> Tensor:
     """
     chroma = F.pad(quality.new_tensor(_CHROMA_CORNER), (0, 4, 0, 4), value=99)
     base = torch.stack([quality.new_tensor(_LUMA), chroma, chroma])
-    percent = torch.where(quality < 50, 5000 // quality, 200 - 2 * quality)
+    percent = torch.where(
+        quality < 50, torch.full_like(quality, 5000) // quality, 200 - 2 * quality
+    )
     return ((base * percent[..., None, None, None] + 50) // 100).clamp(1, 255).float()
 
 

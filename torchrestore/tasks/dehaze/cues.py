@@ -103,7 +103,7 @@ def refine(transmission: Tensor, y: Tensor, airlight: Tensor, floor: float) -> T
     """Fit a reduced transmission to the edges of the full-size ``y``, so that nothing clips."""
     fitted = guided_filter(transmission, y, window(transmission, 0.06), 1e-3)
     bound = least_transmission(y, airlight).amax(1, keepdim=True)
-    return torch.maximum(fitted, bound).clamp(floor, 1)
+    return torch.maximum(fitted, bound).clamp(floor, 1.0)
 
 
 def power(x: Tensor, exponent: float | Tensor) -> Tensor:
