@@ -42,6 +42,26 @@ def from_ycbcr(planes: Tensor) -> Tensor:
     return with_chroma(y, (2 - 2 * RED) * cr, (2 - 2 * BLUE) * cb)
 
 
+def to_opponent(image: Tensor) -> Tensor:
+    """The channels' mean, red against blue, and magenta against green. Grey stays as it is.
+
+    White noise has one level in all three, which is 1/√3 of its level in a channel.
+    """
+    if image.shape[-3] == 1:
+        return image
+    red, green, blue = image.split(1, -3)
+    ends = red + blue
+    return torch.cat([(ends + green) / 3, (red - blue) / 6**0.5, (ends - 2 * green) / 18**0.5], -3)
+
+
+def from_opponent(planes: Tensor) -> Tensor:
+    if planes.shape[-3] == 1:
+        return planes
+    mean, warm, magenta = planes.split(1, -3)
+    warm, magenta = 1.5**0.5 * warm, 0.5**0.5 * magenta
+    return mean + torch.cat([magenta + warm, -2 * magenta, magenta - warm], -3)
+
+
 def to_linear(image: Tensor, gamma: float | None = None) -> Tensor:
     """Linear light from grey or colour sRGB values, or from those of a plain ``gamma``."""
     from kornia.color import rgb_to_linear_rgb

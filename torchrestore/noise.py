@@ -20,7 +20,8 @@ _SIDE = 16
 _MAX_BLOCKS = 1500  # more would cost time and add no accuracy
 _TONES = 5  # groups of blocks, from dark to bright, that are read apart
 _FLATTEST = 6  # one block in this many is read
-_FLOOR, _ROUNDING = 1e-8, 1e-5  # powers far below, and somewhat above, that of rounding to 8 bits
+_ROUNDING = 1e-5  # a power somewhat above that of rounding to 8 bits
+_FLOOR = 2e-8  # and one far below it; ONNX's optimiser would drop an added 1e-8 as if it were 0
 _BANDS = (0.0, 0.1, 0.19, 0.34)  # where each band starts, in cycles per pixel
 _SMEAR_GAIN = 1.5  # smeared noise goes on rising below the band that it is read in
 
@@ -123,7 +124,8 @@ def _profile(y: Tensor, mask: WeightLike) -> NoiseProfile:
     if known is not None:
         photographic, unclipped = photographic & (known > 0.25), unclipped & (known == 1)
     black, span = _range(lowest, highest, photographic)
-    enough, large = min(8, blocks.shape[2] // 4), min(blocks.shape[3:]) == _SIDE
+    count, large = blocks.shape[2], min(blocks.shape[3:]) == _SIDE
+    enough = min(3 + count // 500, count // 4)
     live = _or_else(photographic & unclipped, photographic, enough)
 
     channels, widths = _band_power(blocks, span)

@@ -51,7 +51,6 @@ data:
     validation: 0.1
     grey: 0.1
 trainer:
-  max_epochs: 32
+  max_epochs: 20
   limit_train_batches: 1000
-  precision: bf16-mixed
   gradient_clip_val: 1.0

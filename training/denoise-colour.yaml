@@ -13,7 +13,7 @@ model:
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
-    folders: [data/train_gb82, data/train_clic]
+    folders: [data/train_gb82, data/train_clic, data/train_cid22]
     corruption:
       class_path: torchrestore.train.corruptions.GaussianNoise
       init_args: {sigma: [0.015, 0.22], clip: 0.1, tell: true}
@@ -21,10 +21,9 @@ data:
     batch_size: 8
     scales: [1.0, 0.7, 0.5, 0.35, 0.25]
     shuffle_colours: true
-    validation: 0.07
+    validation: 0.04
     contrast: 1.8
 trainer:
   max_epochs: 5
   limit_train_batches: 500
-  precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -25,7 +25,6 @@ data:
     grey: 1.0
     contrast: 1.4
 trainer:
-  max_epochs: 28
+  max_epochs: 20
   limit_train_batches: 1000
-  precision: bf16-mixed
   gradient_clip_val: 1.0

@@ -19,6 +19,10 @@ def _in_a_folder(tmp_path, monkeypatch):
     [
         ("denoise --method wnnm --sigma 0.1", lambda: tr.WNNMDenoise(0.1)),
         ("denoise --method cauchy", tr.CauchyDenoise),
+        ("denoise", tr.Denoise),
+        ("denoise --strength 0.5", lambda: tr.Denoise(0.5)),
+        ("denoise --weight 0.05", lambda: tr.TVDenoise(0.05)),
+        ("denoise --method tv", tr.TVDenoise),
     ],
 )
 def test_a_command_equals_its_layer(line, layer):
@@ -56,6 +60,7 @@ def test_reflectance_writes_the_spectra():
     ("line", "words"),
     [
         ("denoise --method wnnm --weight 0.1", "takes --sigma"),
+        ("denoise --method tv --strength 2", "takes --weight"),
         ("denoise --method wnnm --sigma 25", "divide by 255"),
         ("guided --guide small.png", "small.png is 8x8"),
         ("reflectance --basis in.png --responses in.png", "in.png"),

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchrestore as tr
 from tests.contract.case import all_cases, every, loss_of, with_gradients
+from torchrestore.configured import settings_of
 
 CASES = all_cases()
 SET = {name: case for name, case in CASES.items() if case.setting}
@@ -91,8 +92,11 @@ def test_a_layer_that_runs_a_core_solver_can_recompute_its_steps(case):
         return
     assert "backward" in inspect.signature(type(layer).__init__).parameters
     if case.setting is None:  # a shipped model is built by its file
-        return
-    frugal, results = case.build(backward="checkpoint"), []
+        frugal = type(layer)(**settings_of(layer) | {"backward": "checkpoint"})
+        frugal.load_state_dict(layer.state_dict())
+    else:
+        frugal = case.build(backward="checkpoint")
+    results = []
     assert {solver.backward for solver in solvers_of(frugal)} == {"checkpoint"}
     for each in (layer, frugal):
         arguments, leaves = with_gradients(case, case.arguments(case.batch()[:1].double()))

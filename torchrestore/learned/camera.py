@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import can_read_values, check_channels
+from torchrestore.color import from_opponent, to_opponent
 from torchrestore.filters import box_filter
 from torchrestore.layer import Layer, batched
-from torchrestore.learned.networks import TILE, UNet, _mix, as_colour
+from torchrestore.learned.networks import TILE, UNet, as_colour
 from torchrestore.noise import profile_noise
 from torchrestore.priors import TV
 from torchrestore.reductions import per_image, safe_sqrt
@@ -19,8 +20,7 @@ from torchrestore.tiling import in_tiles
 from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike
 
-_TO_OPPONENT = [[1 / 3] * 3, [0.375**0.5, 0, -(0.375**0.5)], [8**-0.5, -(2**-0.5), 8**-0.5]]
-_TO_RGB = torch.tensor(_TO_OPPONENT, dtype=torch.float64).inverse().tolist()
+_CHROMA = 1.5  # the gain on chroma, which is fainter than luma
 _DETAIL = 16.0  # the gain on fine detail, which is faint, and which bfloat16 would round away
 
 
@@ -35,6 +35,7 @@ class CameraDenoise(Layer):
         blocks: See :class:`UNet`.
         strength: A number, one value per image or a map. Below 1, that share of the noise is
             removed. Above 1, total variation smooths further, in step with the noise found nearby.
+        backward: For that smoothing; see :class:`~torchrestore.solvers.Solver`.
 
     >>> CameraDenoise()(torch.rand(3, 21, 30), strength=0.8).shape
     torch.Size([3, 21, 30])
@@ -46,11 +47,12 @@ class CameraDenoise(Layer):
         blocks: int = 1,
         *,
         strength: WeightLike = 1.0,
+        backward: str = "unrolled",
     ) -> None:
         super().__init__()
         self.unet = UNet(6, 3, widths, blocks)
         self.strength = Weight(strength, name="strength")
-        self.smoother = FISTA(TV(), iterations=30)
+        self.smoother = FISTA(TV(), iterations=30, backward=backward)
 
     @batched("y", autocast=True)
     def forward(
@@ -89,8 +91,9 @@ class CameraDenoise(Layer):
 
     def _correction(self, rgb: Tensor) -> Tensor:
         height, width = rgb.shape[-2:]
-        parts = _mix(_TO_OPPONENT, rgb - 0.5)
+        gains = rgb.new_tensor([1, _CHROMA, _CHROMA])[:, None, None]
+        parts = gains * to_opponent(rgb - 0.5)
         coarse = F.avg_pool2d(F.pad(parts, (0, -width % 8, 0, -height % 8), "replicate"), 8)
         coarse = F.interpolate(coarse, scale_factor=8.0, mode="bilinear")[..., :height, :width]
         seen = torch.cat([_DETAIL * (parts - coarse), 2 * coarse], 1)
-        return _mix(_TO_RGB, self.unet(seen)) / _DETAIL
+        return from_opponent(self.unet(seen) / (_DETAIL * gains))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import can_read_values, check_channels
+from torchrestore.checks import can_read_values, check_channels, check_white_is_one
 from torchrestore.color import from_ycbcr, to_ycbcr
 from torchrestore.layer import Layer, batched, full_precision
 from torchrestore.learned.networks import TILE, LumaChromaNet
@@ -71,6 +71,7 @@ class LearnedDeblock(Layer):
         self, y: Tensor, *, quality: Quality | None = None, grid: Grid | None = None
     ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
+        check_white_is_one(y, "LearnedDeblock")
         if not self.training and can_read_values():
             given, grid = grid, find_grid(y) if grid is None else grid
             if quality is None:

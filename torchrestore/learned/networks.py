@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchrestore.checks import check_channels, check_choice, check_count
+from torchrestore.checks import check_channels, check_choice, check_count, check_white_is_one
+from torchrestore.color import from_opponent, from_ycbcr, to_opponent, to_ycbcr
 from torchrestore.configured import Configured
 from torchrestore.filters import box_filter
 from torchrestore.layer import Layer, batched
@@ -91,6 +92,8 @@ class ResidualCNN(Layer):
 
     @batched("y", autocast=True)
     def forward(self, y: Tensor) -> Tensor:
+        if not self.training:  # it may be learning other units
+            check_white_is_one(y, "ResidualCNN")
         return in_tiles(self._restore, y, tile=TILE)
 
     def _restore(self, y: Tensor) -> Tensor:
@@ -127,6 +130,8 @@ class PatchMLP(Layer):
 
     @batched("y", autocast=True)
     def forward(self, y: Tensor) -> Tensor:
+        if not self.training:
+            check_white_is_one(y, "PatchMLP")
         return y + in_tiles(lambda part: as_colour(self._correction, part), y, tile=384, overlap=32)
 
     def _correction(self, rgb: Tensor) -> Tensor:
@@ -139,11 +144,7 @@ class PatchMLP(Layer):
         return total[..., edge : edge + height, edge : edge + width] / (4 * overlaps)
 
 
-_BASES = {
-    # Chroma scaled like luma, so that white noise has one level in all three.
-    "opponent": [[1 / 3] * 3, [6**-0.5, 0, -(6**-0.5)], [18**-0.5, -2 * 18**-0.5, 18**-0.5]],
-    "ycbcr": [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]],
-}
+_BASES = {"opponent": (to_opponent, from_opponent), "ycbcr": (to_ycbcr, from_ycbcr)}
 
 
 class LumaChromaNet(Layer):
@@ -174,8 +175,7 @@ class LumaChromaNet(Layer):
     ) -> None:
         super().__init__()
         self.conditioned = conditioned
-        self.to_basis = _BASES[check_choice(basis, "basis", _BASES)]
-        self.to_rgb = torch.tensor(self.to_basis, dtype=torch.float64).inverse().tolist()
+        self.to_basis, self.to_rgb = _BASES[check_choice(basis, "basis", _BASES)]
         self.luma = UNet(1 + conditioned, 1, widths, blocks)
         self.chroma = UNet(3 + conditioned, 2, chroma_widths)
         self.log_sigma_gain = nn.Parameter(torch.zeros(())) if conditioned else None
@@ -190,14 +190,14 @@ class LumaChromaNet(Layer):
 
     def _restore(self, y: Tensor, level: Tensor | None) -> Tensor:
         grey = y.shape[1] == 1
-        parts = y if grey else _mix(self.to_basis, y)
+        parts = self.to_basis(y)
         luma, chroma = parts[:, :1], parts[:, 1:]
         if level is None or self.log_sigma_gain is None:
             luma = luma + 0.1 * self.luma(4 * luma - 2)
             if grey:
                 return luma
             chroma = chroma + 0.1 * self.chroma(torch.cat([4 * luma - 2, 8 * chroma], 1))
-            return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
+            return self.to_rgb(torch.cat([luma, chroma], 1))
         # Predicting the noise at unit variance makes every level equally hard to learn.
         scales = self.log_sigma_gain.exp() * (level if grey else level / 3**0.5)
         scale = scales[:, :1]
@@ -210,10 +210,4 @@ class LumaChromaNet(Layer):
         seen = (chroma - box_filter(chroma, 7)) / (2 * scale + 1e-3)
         told = (10 * scale - 1).expand_as(luma)
         chroma = chroma + scale * self.chroma(torch.cat([4 * luma - 2, seen, told], 1))
-        return _mix(self.to_rgb, torch.cat([luma, chroma], 1))
-
-
-def _mix(matrix: list[list[float]], image: Tensor) -> Tensor:
-    """Mix the channels, in the image's own precision even under autocast."""
-    columns = image.new_tensor(matrix).T[:, None, :, None, None]
-    return columns[0] * image[:, :1] + columns[1] * image[:, 1:2] + columns[2] * image[:, 2:]
+        return self.to_rgb(torch.cat([luma, chroma], 1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_count
+from torchrestore.checks import check_count, check_white_is_one
 from torchrestore.layer import Layer, batched
 from torchrestore.tiling import in_tiles
 
@@ -39,6 +39,7 @@ class PatchModel(Layer):
 
     @batched("y")
     def forward(self, y: Tensor) -> Tensor:
+        check_white_is_one(y, type(self).__name__)
         return in_tiles(self._restore, y, self.predictor(y), tile=512, overlap=4 * self.patch)
 
     def _restore(self, y: Tensor, predict: Callable[[Tensor], Tensor]) -> Tensor:

@@ -53,12 +53,12 @@ class _SpinningProximalGradient(Solver):
     with strides average out (cycle spinning; Coifman and Donoho 1995).
     """
 
-    def __init__(self, prior: Prior, iterations: int) -> None:
+    def __init__(self, prior: Prior, iterations: int, backward: str) -> None:
         super().__init__(
             prior,
             iterations=iterations,
             fidelity=None,
-            backward="unrolled",
+            backward=backward,
             tol=None,
             per_iteration=False,
         )
@@ -99,14 +99,22 @@ class LearnedDenoise(Layer):
     Args:
         iterations: The number of steps.
         widths: See :class:`LumaChromaNet`.
+        backward: ``"unrolled"``, or ``"checkpoint"`` to save memory.
 
     >>> LearnedDenoise()(torch.rand(3, 16, 16), sigma=0.1).shape
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, iterations: int = 2, widths: Sequence[int] = (48, 64, 64)) -> None:
+    def __init__(
+        self,
+        iterations: int = 2,
+        widths: Sequence[int] = (48, 64, 64),
+        *,
+        backward: str = "unrolled",
+    ) -> None:
         super().__init__()
-        self.solver = _SpinningProximalGradient(PlugAndPlay(LumaChromaNet(widths)), iterations)
+        prior = PlugAndPlay(LumaChromaNet(widths))
+        self.solver = _SpinningProximalGradient(prior, iterations, backward)
 
     @batched("y", autocast=True)
     def forward(
@@ -147,18 +155,26 @@ class LearnedDenoise(Layer):
 class LearnedDeconvolve(Layer):
     """Half-quadratic splitting with :class:`LearnedDenoise`'s prior, after a short TV solve.
 
-    ``tr.pretrained("deconvolve")`` is this layer with trained weights.
+    ``tr.pretrained("deconvolve")`` is this layer with trained weights. The arguments are those of
+    :class:`LearnedDenoise`.
 
     >>> LearnedDeconvolve()(torch.rand(3, 16, 16), torch.ones(3, 3) / 9).shape
     torch.Size([3, 16, 16])
     """
 
-    def __init__(self, iterations: int = 4, widths: Sequence[int] = (48, 64, 64)) -> None:
+    def __init__(
+        self,
+        iterations: int = 4,
+        widths: Sequence[int] = (48, 64, 64),
+        *,
+        backward: str = "unrolled",
+    ) -> None:
         super().__init__()
-        self.rough = ADMM(TV(), iterations=6)
+        self.rough = ADMM(TV(), iterations=6, backward=backward)
         self.solver = HQS(
             PlugAndPlay(LumaChromaNet(widths)),
             iterations=iterations,
+            backward=backward,
             penalty=0.015,
             growth=8 ** (1 / max(iterations - 1, 1)),
             per_iteration=True,

@@ -79,8 +79,8 @@ class Operator(Configured):
         if self.bases:
             basis = Basis.cosine(x) if "cosine" in self.bases else Basis.fourier(x)
             spectrum = self.spectrum(basis)
-            bound = spectrum.flatten(1).amax(1) if spectrum.ndim == 4 else spectrum.amax()
-            return per_image(bound, x)
+            images = len(spectrum) if spectrum.ndim == 4 else 1
+            return per_image(spectrum.reshape(images, -1).amax(1), x)
         apply, adjoint = self.bind(x)
         # A chirp excites every frequency without drawing on the random state.
         index = torch.arange(x[0].numel(), dtype=x.dtype, device=x.device)

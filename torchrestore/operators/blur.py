@@ -6,6 +6,7 @@ from torch.nn import functional as F
 
 from torchrestore.checks import can_read_values, check_choice, check_count, check_tensor
 from torchrestore.operators.base import Map, Operator
+from torchrestore.operators.kernels import kernel_transfer
 from torchrestore.operators.spectral import Basis
 
 
@@ -71,13 +72,7 @@ class Blur(Operator):
 
     def transfer(self, basis: Basis) -> Tensor:
         """The kernel's Fourier transform on the grid of ``basis``."""
-        kernel = self._kernels(basis.like)
-        rows, columns = kernel.shape[-2:]
-        height, width = basis.size
-        # A kernel larger than a periodic grid wraps round it.
-        kernel = F.pad(kernel, (0, -columns % width, 0, -rows % height))
-        kernel = kernel.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
-        return torch.fft.rfft2(kernel.roll((-(rows // 2), -(columns // 2)), (-2, -1)))
+        return kernel_transfer(self._kernels(basis.like), basis.size)
 
     def bind(self, x: Tensor) -> tuple[Map, Map]:
         left, right, top, bottom = self.margin

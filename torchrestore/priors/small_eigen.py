@@ -8,21 +8,25 @@ from torch import Tensor
 from torchrestore.reductions import total
 
 
-@torch.library.custom_op("torchrestore::small_eigen", mutates_args=())
 def small_eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues ``(B, n, H, W)`` and eigenvectors, in columns, of ``(B, n, n, H, W)`` matrices.
 
     Each rotation is a closed form on whole planes, far faster than a batched ``eigh``. It has no
     gradient, and is one node to ``torch.compile``.
     """
+    return _jacobi(matrix) if torch.onnx.is_in_onnx_export() else _one_node(matrix)
+
+
+def _jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:
     n = matrix.shape[1]
     entries = [[matrix[:, i, j] for j in range(n)] for i in range(n)]
     vectors = [[torch.full_like(entries[0][0], i == j) for j in range(n)] for i in range(n)]
     sweeps = 1 if n == 2 else 4 if matrix.dtype == torch.float32 else 6
     for _, (p, q) in itertools.product(range(sweeps), itertools.combinations(range(n), 2)):
         off, half = entries[p][q], (entries[q][q] - entries[p][p]) / 2
-        radius = torch.hypot(half, off).clamp(min=torch.finfo(matrix.dtype).tiny)
-        tangent = off / (half + radius.copysign(half))
+        size = (half.abs() + off.abs()).clamp(min=torch.finfo(matrix.dtype).tiny)
+        radius = size * ((half / size).square() + (off / size).square()).sqrt().clamp(min=0.5)
+        tangent = off / (half + torch.where(half < 0, -radius, radius))
         cos = (1 + tangent.square()).rsqrt()
         sin = tangent * cos
         entries[p][p], entries[q][q] = entries[p][p] - tangent * off, entries[q][q] + tangent * off
@@ -38,7 +42,10 @@ def small_eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     ).contiguous()
 
 
-@small_eigen.register_fake
+_one_node = torch.library.custom_op("torchrestore::small_eigen", _jacobi, mutates_args=())
+
+
+@_one_node.register_fake
 def _shapes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return matrix.new_empty(matrix[:, 0].shape), matrix.new_empty(matrix.shape)
 

@@ -12,7 +12,6 @@ import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
-from torchmetrics.functional.image import structural_similarity_index_measure
 from torchvision.utils import make_grid
 
 from torchrestore import io, metrics
@@ -27,8 +26,10 @@ Batch = dict[str, Tensor]
 """``input`` and ``target``; any other entry goes to the network as a keyword argument."""
 
 
-def _ssim_loss(result: Tensor, target: Tensor) -> Any:
-    return 1 - structural_similarity_index_measure(result, target, data_range=1.0)  # type: ignore
+def _ssim_loss(result: Tensor, target: Tensor) -> Tensor:
+    # Mirrored, so that the border counts, and crops smaller than the window have a score.
+    result, target = (nn.functional.pad(x, (5,) * 4, "reflect") for x in (result, target))
+    return 1 - metrics.structural_similarity(result, target).mean()
 
 
 def _psnr_loss(result: Tensor, target: Tensor) -> Tensor:

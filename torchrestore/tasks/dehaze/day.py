@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_choice, check_number
+from torchrestore.checks import check_channels, check_choice, check_number, check_white_is_one
 from torchrestore.filters import resize, shrink
 from torchrestore.layer import batched
 from torchrestore.settings import check_method, filled
@@ -92,6 +92,7 @@ class Dehaze(Estimator):
         airlight: Airlight | None = None,
     ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
+        check_white_is_one(y, "Dehaze")
         small = shrink(y, WORKING_SIDE)
         light = cues.find_airlight(small) if airlight is None else as_airlight(airlight, y)
         if transmission is not None:

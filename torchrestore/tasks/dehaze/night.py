@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_number, check_same_size
+from torchrestore.checks import check_channels, check_number, check_same_size, check_white_is_one
 from torchrestore.filters import (
     guided_filter,
     maximum_filter,
@@ -123,6 +123,7 @@ class NightDehaze(Estimator):
         gamma: Tensor | None = None,
     ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
+        check_white_is_one(y, "NightDehaze")
         if glow is None:
             glow = self._glow(y, self.weight(y, weight))
         else:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_number, check_same_size
+from torchrestore.checks import check_channels, check_number, check_same_size, check_white_is_one
 from torchrestore.color import lightness
 from torchrestore.filters import box_filter, shrink
 from torchrestore.layer import Layer, batched
@@ -106,6 +106,7 @@ class NIRDehaze(Layer):
         check_channels(rgb, (3,), "rgb")
         check_channels(nir, (1, 3), "nir")
         check_same_size(rgb=rgb, nir=nir)
+        check_white_is_one(rgb, "NIRDehaze")
         if transmission is not None and airlight is not None:
             light = as_airlight(airlight, rgb)
             return {"transmission": as_transmission(transmission, rgb), "airlight": light}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_count
+from torchrestore.checks import check_channels, check_count, check_white_is_one
 from torchrestore.clustering import superpixels
 from torchrestore.filters import guided_filter, resize, shrink
 from torchrestore.layer import batched
@@ -97,6 +97,7 @@ class UnderwaterDehaze(Estimator):
         self, y: Tensor, max_depth: WeightLike, transmission: WeightLike, airlight: Airlight | None
     ) -> dict[str, Tensor]:
         check_channels(y, (3,), "y")
+        check_white_is_one(y, "UnderwaterDehaze")
         small = shrink(y, WORKING_SIDE)
         light = water.background_light(small) if airlight is None else as_airlight(airlight, y)
         if transmission is not None:

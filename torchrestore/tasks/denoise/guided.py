@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.checks import check_choice, check_count, check_number, check_same_size
+from torchrestore.filters import gaussian_filter, maximum_filter
 from torchrestore.layer import Layer, batched
 from torchrestore.noise import profile_noise, units_of
-from torchrestore.operators import Gradient, gaussian_kernel
+from torchrestore.operators import Gradient
 from torchrestore.priors import TV, HyperLaplacian, Prior
 from torchrestore.solvers import ADMM
 from torchrestore.units import LevelsLike, Units
@@ -161,27 +162,21 @@ class GuidedDenoise(Layer):
 @torch.no_grad()
 def flash_mask(ambient: Tensor, guide: Tensor) -> Tensor:
     """Where the flash added no light, or saturated the sensor (Petschnigg et al. 2004)."""
-    flash, scene = (_smooth(image.mean(1, keepdim=True), 1.5) for image in (guide, ambient))
+    flash, scene = (gaussian_filter(image.mean(1, keepdim=True), 1.5) for image in (guide, ambient))
     # An ambient image is usually brightened, so a shadow must also be dark within its own image.
     shadow = (flash - scene < 0.02) & (flash < 0.15 * flash.mean((2, 3), keepdim=True))
     flawed = (shadow | (guide.amax(1, keepdim=True) >= 0.98)).to(ambient)
-    return _smooth(F.max_pool2d(flawed, 3, 1, 1), 1.0)
-
-
-def _smooth(image: Tensor, sigma: float) -> Tensor:
-    taps = gaussian_kernel(sigma).sum(0).to(image).expand(image.shape[1], 1, 1, -1)
-    padded = F.pad(image, [taps.shape[-1] // 2] * 4, mode="replicate")
-    return F.conv2d(F.conv2d(padded, taps, groups=len(taps)), taps.mT, groups=len(taps))
+    return gaussian_filter(maximum_filter(flawed, 1), 1.0)
 
 
 def _predicted_gradient(scene: Tensor, guide: Tensor, trust: Tensor) -> Tensor:
     """The local mix of the bands' gradients nearest to each channel's, by ridge regression."""
     gradient, bands = Gradient(), guide.shape[1]
     fine = gradient(guide)
-    ours, theirs = gradient(_smooth(scene, 0.8)), gradient(_smooth(guide, 0.8))
+    ours, theirs = gradient(gaussian_filter(scene, 0.8)), gradient(gaussian_filter(guide, 0.8))
     both = torch.cat([theirs, ours], 1) * trust[:, :, None]
     moments = torch.cat([(both * band).sum(2) for band in theirs.split(1, 1)], 1)
-    moments = _smooth(F.avg_pool2d(moments, 2, ceil_mode=True), 3.0)
+    moments = gaussian_filter(F.avg_pool2d(moments, 2, ceil_mode=True), 3.0)
     moments = moments.unflatten(1, (bands, -1)).permute(0, 3, 4, 1, 2)
     ridge = 3e-5 * torch.eye(bands).to(guide)
     mix = torch.linalg.solve_ex(moments[..., :bands] + ridge, moments[..., bands:]).result

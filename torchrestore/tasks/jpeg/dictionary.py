@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_count, check_number
+from torchrestore.checks import check_channels, check_count, check_number, check_white_is_one
 from torchrestore.color import from_ycbcr, to_ycbcr
 from torchrestore.configured import settings_of
 from torchrestore.laplacian import solve_grid
@@ -114,6 +114,7 @@ class DictionaryDeblock(Layer):
         curve_options: dict[str, Any] | None = None,
     ) -> Enhanced:
         """Enhance the decoded JPEG ``y``, in tiles so that memory stays bounded."""
+        check_white_is_one(y, "DictionaryDeblock")
         origin = self._grid(y, grid)
         boosted = apply_curve(self.curve, y, **(curve_options or {}))
 

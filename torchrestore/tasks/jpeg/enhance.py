@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_channels, check_choice, check_number
+from torchrestore.checks import check_channels, check_choice, check_number, check_white_is_one
 from torchrestore.color import luma
 from torchrestore.configured import settings_of
 from torchrestore.filters import resize
@@ -121,6 +121,7 @@ class JPEGEnhance(Layer):
 
         ``args`` and ``options`` go to the curve, as do ``curve_options``, whose names may be ours.
         """
+        check_white_is_one(y, "JPEGEnhance")
         structure, texture, mask = self.decompose(y, weight=weight, quality=quality, grid=grid)
         # From y, since smoothing lifts the darkest values, which a dehazer reads as more haze.
         options = curve_estimates(self.curve, y, *args, **(options | (curve_options or {})))

@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torchrestore.checks import check_number
-from torchrestore.operators import Blur, gaussian_kernel
+from torchrestore.filters import gaussian_filter
 from torchrestore.train.corruptions.base import Corruption, Range, bounds, python_random
 
 
@@ -36,8 +35,7 @@ class Scene(Corruption):
     def example(self, clean: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         draw = python_random(generator)
         if draw.random() < self.soften:
-            blur = Blur(gaussian_kernel(draw.uniform(*self.softness), 11))
-            clean = blur(F.pad(clean, blur.margin, "replicate")).clamp(0, 1)
+            clean = gaussian_filter(clean[None], draw.uniform(*self.softness))[0].clamp(0, 1)
         if draw.random() < self.darken:
             clean = draw.uniform(0.35, 1) * clean.clamp(min=0) ** draw.uniform(1, 1.8)
         example = self.corruption.example(clean, generator)

@@ -132,6 +132,7 @@ def _smear(noise: Tensor, width: float, draw: random.Random) -> Tensor:
 
 
 def _gaussian(x: Tensor, width: float) -> Tensor:
+    """Periodic, so that noise is alike up to the border, and true to widths under a pixel."""
     rows, columns = torch.fft.fftfreq(x.shape[-2]), torch.fft.rfftfreq(x.shape[-1])
     gain = torch.exp(-2 * (math.pi * width) ** 2 * (rows[:, None] ** 2 + columns**2))
     return torch.fft.irfft2(torch.fft.rfft2(x) * gain, x.shape[-2:])

@@ -1,11 +1,13 @@
 """Denoisers and deconvolvers take any units, and leave alone what needs no repair."""
 
 import functools
+import warnings
 
 import pytest
 import torch
 
 import torchrestore as tr
+from tests.contract.case import all_cases
 from tests.helpers import drawing, noisy, photo, seeded
 from torchrestore import fidelity, operators, priors, solvers
 from torchrestore.metrics import psnr
@@ -114,3 +116,21 @@ def test_noise_with_no_colour_is_removed(name):
 def test_channels_last_is_named():
     with pytest.warns(UserWarning, match=r"\(H, W, C\)"):
         tr.TVDenoise(0.1, iterations=2)(CLEAN[0].movedim(0, -1))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("Dehaze", "NightDehaze", "NIRDehaze", "UnderwaterDehaze"),
+        *("JPEGEnhance", "DictionaryDeblock", "LearnedDeblock", "ResidualCNN", "JointMixture"),
+    ],
+)
+def test_a_layer_that_knows_white_warns_of_other_units(name):
+    case = all_cases()[name]
+    layer, y = case.build(), case.batch()[:1]
+    first, *rest = case.arguments(y)
+    with warnings.catch_warnings(action="error"):
+        layer(first, *rest)
+    for other in (255 * first, 2 * first - 1):
+        with pytest.warns(UserWarning, match="1 for white"):
+            layer(other, *rest)
