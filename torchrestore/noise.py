@@ -124,8 +124,7 @@ def _profile(y: Tensor, mask: WeightLike) -> NoiseProfile:
     if known is not None:
         photographic, unclipped = photographic & (known > 0.25), unclipped & (known == 1)
     black, span = _range(lowest, highest, photographic)
-    count, large = blocks.shape[2], min(blocks.shape[3:]) == _SIDE
-    enough = min(3 + count // 500, count // 4)
+    enough, large = min(8, blocks.shape[2] // 4), min(blocks.shape[3:]) == _SIDE
     live = _or_else(photographic & unclipped, photographic, enough)
 
     channels, widths = _band_power(blocks, span)
@@ -155,8 +154,7 @@ def _blocks(y: Tensor) -> Tensor:
     height, width = y.shape[2:]
     side = _SIDE if min(height, width) >= 4 * _SIDE else _SIDE // 2
     rows, columns = min(height, side), min(width, side)
-    closest = side * 3 // 4 if min(height, width) >= 8 * _SIDE else side // 2
-    stride = max(closest, math.ceil(math.sqrt(height * width / _MAX_BLOCKS)))
+    stride = max(side // 2, math.ceil(math.sqrt(height * width / _MAX_BLOCKS)))
     return y.unfold(2, rows, stride).unfold(3, columns, stride).flatten(2, 3)
 
 

@@ -14,6 +14,7 @@ from torchrestore.noise import MIN_BLUR_NOISE, profile_noise, units_of
 from torchrestore.operators import Blur
 from torchrestore.priors import TV, PlugAndPlay, Prior
 from torchrestore.solvers import ADMM, HQS, Solver
+from torchrestore.solvers.highlights import around_lamps, clipping_level
 from torchrestore.solvers.implicit import State
 from torchrestore.solvers.problem import Problem
 from torchrestore.units import LevelsLike, Units
@@ -21,12 +22,18 @@ from torchrestore.weights import WeightLike, as_weight
 
 
 def _noise_settings(
-    y: Tensor, sigma: WeightLike, levels: LevelsLike, luma_share: WeightLike, blurred: bool
+    y: Tensor,
+    sigma: WeightLike,
+    levels: LevelsLike,
+    luma_share: WeightLike,
+    *,
+    blurred: bool,
+    mask: WeightLike = None,
 ) -> dict[str, Any]:
     """What the networks must be told about a whole picture, where the caller has not said it."""
     check_channels(y, (1, 3), "y")
-    noise = profile_noise(y) if sigma is None else None
-    found: dict[str, Any] = {"levels": units_of(y, levels, noise).levels}
+    noise = profile_noise(y, mask) if sigma is None else None
+    found: dict[str, Any] = {"levels": units_of(y, levels, noise, mask).levels}
     if noise is not None:
         found["sigma"] = (noise.under_blur if blurred else noise.visible).nan_to_num(0.0, 0.0)
     if luma_share is None and noise is not None:
@@ -155,8 +162,13 @@ class LearnedDenoise(Layer):
 class LearnedDeconvolve(Layer):
     """Half-quadratic splitting with :class:`LearnedDenoise`'s prior, after a short TV solve.
 
-    ``tr.pretrained("deconvolve")`` is this layer with trained weights. The arguments are those of
-    :class:`LearnedDenoise`.
+    ``tr.pretrained("deconvolve")`` is this layer with trained weights.
+
+    Args:
+        iterations: The number of steps.
+        widths: See :class:`LumaChromaNet`.
+        clipping: Look for clipped lights, as :class:`~torchrestore.Deconvolve` does.
+        backward: ``"unrolled"``, or ``"checkpoint"`` to save memory.
 
     >>> LearnedDeconvolve()(torch.rand(3, 16, 16), torch.ones(3, 3) / 9).shape
     torch.Size([3, 16, 16])
@@ -167,9 +179,11 @@ class LearnedDeconvolve(Layer):
         iterations: int = 4,
         widths: Sequence[int] = (48, 64, 64),
         *,
+        clipping: bool = True,
         backward: str = "unrolled",
     ) -> None:
         super().__init__()
+        self.clipping = clipping
         self.rough = ADMM(TV(), iterations=6, backward=backward)
         self.solver = HQS(
             PlugAndPlay(LumaChromaNet(widths)),
@@ -181,6 +195,11 @@ class LearnedDeconvolve(Layer):
             cg_iterations=2,
         )
 
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """A file without this setting was computed so."""
+        return {"clipping": False} | settings
+
     @batched("y", autocast=True)
     def forward(
         self,
@@ -190,22 +209,34 @@ class LearnedDeconvolve(Layer):
         *,
         levels: LevelsLike = None,
         luma_share: WeightLike = None,
+        data_weight: WeightLike = None,
+        clip_level: float | Tensor | None = None,
     ) -> Tensor:
-        """Deblur ``y``. The other arguments are those of :meth:`LearnedDenoise.forward`."""
-        found = self.global_estimates(y, kernel, sigma, levels=levels, luma_share=luma_share)
+        """Deblur ``y``. See :meth:`LearnedDenoise.forward` and ``Deconvolve.forward``."""
+        given = {"levels": levels, "luma_share": luma_share, "clip_level": clip_level}
+        found = self.global_estimates(y, kernel, sigma, data_weight=data_weight, **given)
         blur, units = Blur(kernel), Units.given(found["levels"], y)
-        level = (
-            as_weight(found["sigma"] if sigma is None else sigma, y[:, :1], "sigma") / units.span
-        )
-        level, y = level.nan_to_num(0.0).clamp(min=MIN_BLUR_NOISE), units.normalise(y)
+        level = as_weight(found.get("sigma", sigma), y[:, :1], "sigma") / units.span
+        level = level.nan_to_num(0.0).clamp(min=MIN_BLUR_NOISE)
+        shares = _variance_shares(found["luma_share"], y).clamp(min=0.1)
+
+        def linear(tame: Tensor, trust: WeightLike) -> Tensor:
+            x = self._solve(units.normalise(tame), blur, level, shares, trust)
+            return units._replace(black=units.black / blur.gain(y)).restore(x)
+
+        return around_lamps(linear, y, blur, found["clip_level"], data_weight)
+
+    def _solve(
+        self, y: Tensor, blur: Blur, level: Tensor, shares: Tensor, trust: WeightLike
+    ) -> Tensor:
         factor = blur.weight_factor(y).reshape(-1, 1, 1, 1)
         weight = factor * self.rough.priors[0].automatic_weight(level, y)
-        start = self.rough.estimate(y, blur, weight=weight, levels=(0, 1)).latent
+        start = self.rough.estimate(y, blur, weight=weight, data_weight=trust, levels=(0, 1)).latent
         # Only the ratio, σ², fixes the objective. The split sets how hard each step denoises.
         relative = level / 0.01
-        weight = 5e-5 * relative**1.1 * _variance_shares(found["luma_share"], y).clamp(min=0.1)
-        x = self.solver(y, blur, start=start, weight=weight, data_weight=relative**-0.9)
-        return units._replace(black=units.black / blur.gain(y)).restore(x)
+        confidence = relative**-0.9 * as_weight(1.0 if trust is None else trust, y, "data_weight")
+        weight = 5e-5 * relative**1.1 * shares
+        return self.solver(y, blur, start=start, weight=weight, data_weight=confidence)
 
     def global_estimates(
         self,
@@ -215,5 +246,10 @@ class LearnedDeconvolve(Layer):
         *,
         levels: LevelsLike = None,
         luma_share: WeightLike = None,
+        data_weight: WeightLike = None,
+        clip_level: float | Tensor | None = None,
     ) -> dict[str, Any]:
-        return _noise_settings(y, sigma, levels, luma_share, blurred=True)
+        if clip_level is None and self.clipping:
+            clip_level = clipping_level(y, data_weight)
+        found = _noise_settings(y, sigma, levels, luma_share, blurred=True, mask=data_weight)
+        return found | {"clip_level": clip_level}

@@ -1,5 +1,7 @@
 """Convolution, alone or followed by downsampling."""
 
+import warnings
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -27,12 +29,37 @@ def check_kernel(kernel: Tensor) -> None:
             raise ValueError("kernel sums to 0, so the image's mean is lost; a blur sums to 1")
 
 
+def _warn_of_slips(kernel: Tensor) -> None:
+    """Two mistakes that ruin a deconvolution, and that a valid kernel does not rule out."""
+    sums = kernel.sum((-2, -1)).flatten()
+    worst = float(sums[(sums - 1).abs().argmax()])
+    if abs(worst - 1) > 0.05:
+        warnings.warn(
+            f"kernel sums to {worst:.2g}, not 1, so it changes the brightness too; for a blur pass "
+            "kernel / kernel.sum()",
+            stacklevel=3,
+        )
+    to_middle = to_corner = kernel.new_zeros(())
+    for mass in (kernel.abs().sum(-1), kernel.abs().sum(-2)):
+        side = mass.shape[-1]
+        index = torch.arange(side, device=kernel.device)
+        to_middle = to_middle + (mass * (index - side // 2).square()).sum(-1)
+        to_corner = to_corner + (mass * torch.minimum(index, side - index).square()).sum(-1)
+    if max(kernel.shape[-2:]) >= 5 and bool((to_corner < 0.4 * to_middle).any()):
+        warnings.warn(
+            "kernel has its mass in the corners, as FFT code leaves it, but its centre is read at "
+            "size // 2; pass torch.fft.fftshift(kernel, (-2, -1))",
+            stacklevel=3,
+        )
+
+
 class Blur(Operator):
     """True convolution with ``kernel``, whose centre is at ``size // 2``.
 
     Args:
         kernel: ``(h, w)``; ``(B, h, w)`` or ``(B, 1, h, w)`` for one per image; ``(B, C, h, w)``
-            for one per channel. It is used as given. Pass an ``nn.Parameter`` to learn it.
+            for one per channel. It is used as given, with a warning unless it sums to about 1 and
+            is centred. Pass an ``nn.Parameter`` to learn it.
         boundary: With ``"unobserved"`` the scene continues beyond the photograph, so the output is
             ``size - 1`` smaller than the input. A solver estimates that margin too, and returns the
             part that the photograph shows. ``"periodic"`` wraps round and keeps the size.
@@ -47,6 +74,8 @@ class Blur(Operator):
     def __init__(self, kernel: Tensor, boundary: str = "unobserved") -> None:
         super().__init__()
         check_kernel(kernel)
+        if can_read_values():
+            _warn_of_slips(kernel.detach())
         self.hold("kernel", kernel)
         self.periodic = check_choice(boundary, "boundary", ("unobserved", "periodic")) == "periodic"
         self.exact_in = ("fourier",) if self.periodic else ()

@@ -1,6 +1,7 @@
 """ADMM and half-quadratic splitting, which is ADMM without multipliers."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators.base import Map
-from torchrestore.priors import Prior
+from torchrestore.priors import HyperLaplacian, L0, Prior
 from torchrestore.reductions import per_image, total
 from torchrestore.solvers.base import Solver
 from torchrestore.solvers.fusable import prox_of
@@ -35,6 +36,8 @@ class Plan(NamedTuple):
     x_step: XStep
     solve: Map | None
     """The x-step, if it is the same in every step."""
+    back_projection: Tensor | None = None
+    """The weighted Aᵀy, if the x-step can find the data term's whole pull from it."""
 
 
 class Splitting(Solver):
@@ -111,6 +114,10 @@ class Splitting(Solver):
             split, data_penalty = len(terms), self._data_penalty(data, penalties, span)
         penalties.append(data_penalty)
         solve = x_step.solver(penalties) if self.constant else None
+        uniform = all([is_uniform(penalty) for penalty in penalties])
+        if split < len(terms) and x_step.wraps_round and uniform:
+            pull = data.weight * data.adjoint(data.centre)
+            return Plan(x, terms, penalties, split, x_step, solve, pull)
         return Plan(x, terms, penalties, split, x_step, solve)
 
     def _automatic_penalty(self, term: Term, x: Tensor, span: Tensor) -> Tensor:
@@ -157,13 +164,16 @@ class Splitting(Solver):
         parts = []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
-                parts.append(Part(term, None, None, penalties[i], x.new_ones(1), 1.0))
+                if plan.back_projection is None:
+                    parts.append(Part(term, None, None, penalties[i], x.new_ones(1), 1.0))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
             carry = state[i + 1] if self.multipliers else None
             level, rescale = weight / per_image(earlier[i], weight), earlier[i] / penalties[i]
             parts.append(Part(term, carry, level, penalties[i], rescale, self.relaxation))
         pull, carries = update(parts, x)
+        if plan.back_projection is not None:
+            return plan.x_step.periodic(x, pull + plan.back_projection, penalties), *carries
         solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
         return plan.x_step.add(solve(pull), x), *carries
 
@@ -171,7 +181,8 @@ class Splitting(Solver):
 class ADMM(Splitting):
     """The alternating direction method of multipliers (Arvanitopoulos 2017, §2.4.3).
 
-    The general choice: any prior, fidelity and operator. See :class:`Solver` for shared arguments.
+    The general choice: any fidelity and operator. It takes any prior too, but non-convex ones on
+    gradients do better under :class:`HQS`. See :class:`Solver` for shared arguments.
 
     Args:
         penalty: The weight ρ of the constraint ``z = B x``; by default chosen from each weight.
@@ -221,6 +232,14 @@ class ADMM(Splitting):
         )
         if relaxation is None and all(part.convex for part in (*self.priors, self.fidelity)):
             self.relaxation = 1.7
+        untuned = penalty is None and growth is None and relaxation is None and not per_iteration
+        for prior in self.priors if untuned else ():
+            if isinstance(prior, HyperLaplacian | L0) and not prior.convex:
+                warnings.warn(
+                    f"{type(prior).__name__} is not convex, and ADMM often ends a decibel or more "
+                    "below solvers.HQS with it; use HQS, or give penalty, growth or relaxation",
+                    stacklevel=2,
+                )
 
     def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
         # A prox that jumps keeps the iteration cycling until its jumps have become small.
@@ -277,3 +296,13 @@ class HQS(Splitting):
     def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
         # A long run can afford to end nearer to the constrained problem.
         return 0.5, 2e-3 * min(1.0, 50 / self.iterations)
+
+
+class SparseHQS(HQS):
+    """:class:`HQS` whose penalty runs from 1 to 181 times the weight (Krishnan 2013, Alg. 1)."""
+
+    def thresholds(self, function: Prior | Fidelity) -> tuple[float, float]:
+        if not isinstance(function, Prior):
+            return super().thresholds(function)
+        power = 2 - function.degree
+        return power ** (1 / power), (power / 181) ** (1 / power)

@@ -58,6 +58,7 @@ class XStep:
         ]
         unpadded = basis is not None and basis.size == tuple(x.shape[-2:])
         self.exact = unpadded and all([kind in term.operator.exact_in for term in terms])
+        self.wraps_round = self.exact and kind == "fourier"
         bounded = bound_suffices and all([kind in term.operator.bases for term in terms])
         self.direct = bounded and cg_iterations is None
         self.cg_iterations = cg_iterations or 6
@@ -75,6 +76,13 @@ class XStep:
         return lambda residual: conjugate_gradient(
             system, residual, self.cg_iterations, precondition
         )
+
+    def periodic(self, x: Tensor, pull: Tensor, penalties: Sequence[Tensor]) -> Tensor:
+        """The next x, where ``pull`` lacks the last term's ``-AᵀA x``. That halves the FFTs."""
+        parts = [p * values for p, values in zip(penalties, self.spectra, strict=True)]
+        gain = safe_divide(parts[0].new_ones(()), total(parts))
+        spectrum = gain * torch.fft.rfft2(pull) - (gain * parts[-1]) * torch.fft.rfft2(x)
+        return x + torch.fft.irfft2(spectrum, x.shape[-2:])
 
     def add(self, correction: Tensor, x: Tensor) -> Tensor:
         """The next x."""

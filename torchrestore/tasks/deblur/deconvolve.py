@@ -9,7 +9,9 @@ from torchrestore.layer import Layer, batched
 from torchrestore.noise import profile_noise, units_of
 from torchrestore.operators import Blur
 from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
-from torchrestore.solvers import ADMM
+from torchrestore.solvers import ADMM, Solver
+from torchrestore.solvers.highlights import around_lamps, clipping_level
+from torchrestore.solvers.splitting import SparseHQS
 from torchrestore.tiling import in_tiles
 from torchrestore.units import LevelsLike
 from torchrestore.weights import Weight, WeightLike
@@ -35,8 +37,11 @@ class Deconvolve(Layer):
             the kernel.
         prior: ``"tv+hessian"`` (TV + TV², the second at half the weight), ``"tv"``, ``"stv"``,
             ``"hyper-laplacian"``, or any :class:`~torchrestore.priors.Prior`.
-        iterations: The number of ADMM steps.
+        iterations: The number of steps; by default 12 of ADMM or 6 of HQS.
         boundary: See :class:`~torchrestore.operators.Blur`.
+        clipping: Look for clipped lights, and deblur them apart so that they do not ring. They are
+            constants in the backward pass. A periodic image is taken to have none.
+        solver: ``"admm"``, or ``"hqs"``, which is the default for the hyper-Laplacian.
         learnable: Make the weight a positive parameter.
         backward: See :class:`~torchrestore.solvers.Solver`.
 
@@ -50,8 +55,10 @@ class Deconvolve(Layer):
         weight: WeightLike = None,
         *,
         prior: str | Prior = "tv+hessian",
-        iterations: int = 12,
+        iterations: int | None = None,
         boundary: str = "unobserved",
+        clipping: bool = True,
+        solver: str | None = None,
         learnable: bool = False,
         backward: str = "unrolled",
     ) -> None:
@@ -60,12 +67,31 @@ class Deconvolve(Layer):
             priors: list[Prior] = [kind() for kind in PRIORS[check_choice(prior, "prior", PRIORS)]]
         else:
             priors = [prior]
-        # A low penalty lets the unobserved margin settle in few steps.
-        self.solver = ADMM(priors, iterations=iterations, backward=backward, threshold=0.08)
+        convex = getattr(priors[0], "convex", True)
+        usual = "hqs" if isinstance(priors[0], HyperLaplacian) and not convex else "admm"
+        self.solver: Solver
+        if check_choice(solver or usual, "solver", ("admm", "hqs")) == "hqs":
+            steps = 6 if iterations is None else iterations
+            self.solver = SparseHQS(priors, iterations=steps, backward=backward)
+        else:
+            # A low penalty lets the unobserved margin settle in few steps.
+            self.solver = ADMM(
+                priors,
+                iterations=12 if iterations is None else iterations,
+                backward=backward,
+                threshold=0.08,
+                relaxation=None if convex else 1.0,
+            )
         self.weight = Weight(weight, learnable=learnable)
         self.boundary = check_choice(boundary, "boundary", ("unobserved", "periodic"))
+        self.clipping = clipping and boundary == "unobserved"
         # A prior of the caller's may hold a reference, or look at the whole image.
         self.tiles = isinstance(prior, str) and boundary == "unobserved"
+
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """A file without these settings was computed so."""
+        return {"clipping": False, "solver": "admm"} | settings
 
     @batched("y")
     def forward(
@@ -76,18 +102,29 @@ class Deconvolve(Layer):
         weight: WeightLike = None,
         data_weight: WeightLike = None,
         levels: LevelsLike = None,
+        clip_level: float | Tensor | None = None,
     ) -> Tensor:
-        """Deblur ``y``. ``data_weight`` is the confidence in each pixel; 0 ignores it."""
+        """Deblur ``y``. Whatever is ``None`` is estimated from it.
+
+        Args:
+            data_weight: The confidence in each pixel; 0 ignores it.
+            levels: The values of black and white.
+            clip_level: The value from which a pixel counts as clipped.
+        """
         blur = Blur(kernel, self.boundary)
         found = self.global_estimates(
-            y, kernel, weight=weight, data_weight=data_weight, levels=levels
+            y, kernel, weight=weight, data_weight=data_weight, levels=levels, clip_level=clip_level
         )
 
         def solve(part: Tensor, first: Tensor, confidence: WeightLike) -> Tensor:
             weights = [first, first / 2][: len(self.solver.priors)]
-            return self.solver(
-                part, blur, weight=weights, data_weight=confidence, levels=found["levels"]
-            )
+
+            def linear(tame: Tensor, trust: WeightLike) -> Tensor:
+                return self.solver(
+                    tame, blur, weight=weights, data_weight=trust, levels=found["levels"]
+                )
+
+            return around_lamps(linear, part, blur, found["clip_level"], confidence)
 
         first, overlap = found["weight"], max(64, 4 * max(kernel.shape[-2:]))
         tile = max(_TILE, 8 * overlap)
@@ -103,15 +140,26 @@ class Deconvolve(Layer):
         weight: WeightLike = None,
         data_weight: WeightLike = None,
         levels: LevelsLike = None,
+        clip_level: float | Tensor | None = None,
+        least_noise: Tensor | float = 0.0,
     ) -> dict[str, Any]:
+        """``least_noise`` is for errors that act like noise, such as an estimated kernel's."""
         prior, blur = self.solver.priors[0], Blur(kernel, self.boundary)
         automatic = weight is None and self.weight.automatic and prior.weight.automatic
         noise = profile_noise(y, data_weight) if automatic else None
 
         def from_noise() -> Tensor:
             assert noise is not None
-            share = blur.weight_factor(y) / len(self.solver.priors) ** 1.2
-            return share * prior.weight_for_noise(noise.under_blur, noise.units, y)
+            sigma = noise.under_blur.clamp(min=least_noise)
+            # A fit to the training photographs: under faint noise the priors' own rule is too high.
+            fit = (sigma / (0.055 * noise.units.span.flatten())).clamp(max=1) ** 0.27
+            share = fit * blur.weight_factor(y) / len(self.solver.priors) ** 1.2
+            return share * prior.weight_for_noise(sigma, noise.units, y)
 
-        chosen = self.weight(y, weight, lambda: prior.weight(y, choose=from_noise))
-        return {"weight": chosen, "levels": units_of(y, levels, noise, data_weight).levels}
+        if clip_level is None and self.clipping:
+            clip_level = clipping_level(y, data_weight)
+        return {
+            "weight": self.weight(y, weight, lambda: prior.weight(y, choose=from_noise)),
+            "levels": units_of(y, levels, noise, data_weight).levels,
+            "clip_level": clip_level,
+        }
