@@ -7,6 +7,7 @@ from .networks import PatchMLP as PatchMLP
 from .networks import ResidualCNN as ResidualCNN
 from .networks import UNet as UNet
 from .rbm import BackToBackRBM as BackToBackRBM
+from .reflection import LearnedReflection as LearnedReflection
 from .shipped import pretrained_names as pretrained_names
 from .sparse_coding import JointSparseCoding as JointSparseCoding
 from .unrolled import LearnedDeconvolve as LearnedDeconvolve

@@ -67,7 +67,9 @@ class GradientReconstruct(Layer):
             l1 = TV(1.0, isotropic=False, couple_channels=False)
             prior = l1 if alpha == 1 else HyperLaplacian(1.0, alpha)
             relaxation = None if prior.convex else 1.0
-            self.solver = ADMM(prior, iterations=iterations, backward=backward, relaxation=relaxation)
+            self.solver = ADMM(
+                prior, iterations=iterations, backward=backward, relaxation=relaxation
+            )
 
     @batched("y")
     def forward(

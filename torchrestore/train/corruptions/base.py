@@ -5,6 +5,7 @@ import random
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchrestore.checks import check_image, check_number
 
@@ -60,6 +61,18 @@ def torch_random(draw: random.Random) -> torch.Generator:
 
 def white_noise(like: Tensor, draw: random.Random) -> Tensor:
     return torch.randn(like.shape, generator=torch_random(draw))
+
+
+def smooth_noise(size: tuple[int, ...], cell: float, draw: random.Random) -> Tensor:
+    """A plane of about unit variance that varies over ``cell`` pixels."""
+    coarse = torch.randn(1, 1, *(2 + int(n / cell) for n in size), generator=torch_random(draw))
+    return F.interpolate(coarse, size, mode="bicubic", align_corners=True)[0, 0]
+
+
+def tint(draw: random.Random, spread: float) -> Tensor:
+    """Gains near 1 for the three channels, which vary most between warm and cool."""
+    warm, green = draw.gauss(0, spread), draw.gauss(0, spread / 2)
+    return torch.tensor([warm, green, -warm]).exp()[:, None, None]
 
 
 def bounds(value: Range, name: str) -> tuple[float, float]:

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchrestore.filters import smooth_filter
 from torchrestore.train.corruptions.base import (
     Corruption,
     Range,
     bounds,
     log_uniform,
     rounded_count,
+    tint,
+    to_8_bits,
 )
 
 
@@ -88,6 +91,34 @@ class Droplets(_Spots):
         return result
 
 
+class Raindrops(_Spots):
+    """Drops far out of focus, with :class:`Droplets`' arguments.
+
+    Each is a wide lens that gathers the sky, so most are paler than what they hide, and lightest
+    at the bottom. The scene shows through their edges, and through small ones altogether.
+    """
+
+    def __init__(self, coverage: Range = (0.08, 0.5), radius: Range = (5.0, 26.0)) -> None:
+        super().__init__(coverage, radius)
+
+    def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
+        cast = tint(draw, 0.05)[: len(clean)]
+        ground = torch.lerp(clean.mean((1, 2), keepdim=True), draw.uniform(0.2, 0.5) * cast, 0.6)
+        sky, softness = draw.uniform(0.6, 1) * cast, draw.uniform(0.1, 0.55)
+        densest = draw.uniform(0.65, 1)
+        blurred = smooth_filter(clean[None], draw.randint(2, 7))[0]
+        # A wet pane also veils the whole picture a little.
+        result = torch.lerp(clean, (blurred + sky) / 2, 0.15 * draw.random() ** 2)
+        for spot in self._spots(clean, draw, wobble=0.15):
+            lit = torch.sigmoid(draw.uniform(0.5, 4) * spot.down + draw.uniform(-1, 2))
+            water = torch.lerp(
+                ground + (sky - ground) * lit, blurred[spot.window], draw.random() / 3
+            )
+            opacity = _soft_disk(spot, softness) * densest * draw.uniform(0.5, 1)
+            result[spot.window] = torch.lerp(result[spot.window], water, opacity)
+        return to_8_bits(result)
+
+
 class Dirt(_Spots):
     """Ragged, half-transparent specks of brown and grey, with :class:`Droplets`' arguments."""
 
@@ -96,11 +127,11 @@ class Dirt(_Spots):
 
     def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
         softness, brown = draw.uniform(0.05, 0.45), draw.uniform(0, 0.3)
-        tint = torch.tensor([1 + brown, 1, 1 - brown] if len(clean) == 3 else [1.0])[:, None, None]
+        hue = torch.tensor([1 + brown, 1, 1 - brown] if len(clean) == 3 else [1.0])[:, None, None]
         result = clean.clone()
         for spot in self._spots(clean, draw, wobble=0.3):
             opacity = _soft_disk(spot, softness) * draw.uniform(0.3, 1)
             result[spot.window] = torch.lerp(
-                result[spot.window], draw.uniform(0, 0.45) * tint, opacity
+                result[spot.window], draw.uniform(0, 0.45) * hue, opacity
             )
         return result

@@ -21,13 +21,13 @@ from torchrestore.train.corruptions.base import (
 )
 
 
-class _Pen:
+class Pen:
     """Draws opacity: on the pixel grid, or finer and averaged down; with flat or round ends."""
 
-    def __init__(self, like: Tensor, draw: random.Random) -> None:
-        self.scale = draw.choice((1, 1, 3, 3))
-        self.smooth = draw.random() < 0.6
-        self.round_ends = draw.random() < 0.4
+    def __init__(self, like: Tensor, draw: random.Random, *, fine: bool = False) -> None:
+        self.scale = 3 if fine else draw.choice((1, 1, 3, 3))
+        self.smooth = fine or draw.random() < 0.6
+        self.round_ends = fine or draw.random() < 0.4
         self.size = (like.shape[2], like.shape[1])
         self.clear()
 
@@ -72,7 +72,7 @@ class Snow(Corruption):
         self.width, self.opacity = bounds(width, "width"), bounds(opacity, "opacity")
 
     def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
-        pen = _Pen(clean, draw)
+        pen = Pen(clean, draw)
         expected = log_uniform(draw, *self.density) * clean[0].numel() / 1000
         for _ in range(rounded_count(draw, expected)):
             centre = np.array([draw.uniform(0, side) for side in pen.size])
@@ -106,7 +106,7 @@ class Scratches(Corruption):
     def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
         from scipy.interpolate import CubicSpline
 
-        pen = _Pen(clean, draw)
+        pen = Pen(clean, draw)
         frame = np.array(pen.size) if max(pen.size) >= 400 else np.array([400, 400])
         corner = np.array([draw.uniform(0, room) for room in frame - pen.size])
         count = rounded_count(draw, draw.uniform(*self.count))

@@ -1,0 +1,75 @@
+"""A network that finds a reflection on a small copy of the photograph."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore.checks import check_channels, check_choice, check_count, check_white_is_one
+from torchrestore.filters import resize
+from torchrestore.laplacian.integrate import integrate
+from torchrestore.layer import Layer, batched, full_precision
+from torchrestore.learned.networks import UNet, as_colour
+from torchrestore.operators import Gradient
+from torchrestore.weights import Weight, WeightLike
+
+_OUTPUTS = {"gradients": 9, "plain": 3}
+_ANCHOR = 0.02  # the veil decides what is wider than about 45 pixels, and the gradients the rest
+
+
+class LearnedReflection(Layer):
+    """Removes what a pane of glass adds. ``tr.pretrained("reflection")`` has trained weights.
+
+    The network sees the whole picture at ``side`` pixels, so it behaves alike at any size.
+
+    Args:
+        widths: See :class:`UNet`.
+        method: With ``"gradients"`` the network says what share of each gradient is reflection,
+            and gives a coarse veil; a screened Poisson solve makes one layer of the two. With
+            ``"plain"`` it gives that layer itself.
+        side: The square root of the small copy's area.
+        strength: The share of the reflection that is removed: a number, one per image or a map.
+
+    >>> LearnedReflection()(torch.rand(3, 21, 30)).shape
+    torch.Size([3, 21, 30])
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (24, 32, 48, 64, 64),
+        *,
+        method: str = "gradients",
+        side: int = 160,
+        strength: WeightLike = 1.0,
+    ) -> None:
+        super().__init__()
+        self.method = check_choice(method, "method", _OUTPUTS)
+        self.side = check_count(side, "side")
+        self.unet = UNet(9, _OUTPUTS[method], widths)
+        self.strength = Weight(strength, name="strength")
+
+    @batched("y", autocast=True)
+    def forward(self, y: Tensor, *, strength: WeightLike = None) -> Tensor:
+        check_channels(y, (1, 3), "y")
+        check_white_is_one(y, "LearnedReflection")
+        height, width = y.shape[-2:]
+        scale = min(1.0, self.side / (height * width) ** 0.5)
+        small = resize(y, (max(1, round(height * scale)), max(1, round(width * scale))))
+        reflection = resize(as_colour(self._reflection, small), (height, width))
+        return y - self.strength(y, strength) * reflection
+
+    def _reflection(self, rgb: Tensor) -> Tensor:
+        # Glass lifts the blacks, so the darkest colours, near and far, say the most.
+        near = -F.max_pool2d(-rgb, 8, ceil_mode=True)
+        darkest = near.amin((2, 3), keepdim=True).expand_as(rgb)
+        size = rgb.shape[-2:]
+        found = self.unet(torch.cat([4 * rgb - 2, 4 * resize(near, size) - 1, 8 * darkest - 1], 1))
+        if self.method == "plain":
+            return found / 4
+        with full_precision(rgb):
+            veil = resize(F.avg_pool2d(found[:, :3], 8, ceil_mode=True), size) / 4
+            share = torch.sigmoid(2 * found[:, 3:] - 2).unflatten(1, (3, 2))
+            field = share * Gradient()(rgb) - Gradient()(veil)
+            one = rgb.new_ones(1, 1, 1, 1)
+            return veil + integrate(field, _ANCHOR * one, one[None], None)
