@@ -16,6 +16,10 @@ class Configured(nn.Module):
         module.__dict__["_arguments"] = (args, kwargs)
         return module
 
+    def remember(self, **settings: Any) -> None:
+        """Store these in place of the arguments that were given, such as an old spelling."""
+        self._arguments = ((), settings_of(self) | settings)
+
     def hold(self, name: str, tensor: Tensor | None) -> None:
         """Keep a caller's tensor so that it follows ``.to()`` and gradients still reach it."""
         if isinstance(tensor, nn.Parameter):

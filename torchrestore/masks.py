@@ -1,5 +1,7 @@
 """Masks as users pass them, and on the edges between pixels."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -31,3 +33,30 @@ def both_ends(pixels: Tensor) -> Tensor:
     across = torch.cat([pixels[..., 1:], pixels[..., -1:]], -1)
     down = torch.cat([pixels[..., 1:, :], pixels[..., -1:, :]], -2)
     return torch.stack([torch.minimum(pixels, across), torch.minimum(pixels, down)], 2)
+
+
+def painted_frame(y: Tensor, tolerance: float | Tensor = 0.0) -> Tensor:
+    """True on a border of one colour, ``(B, 1, H, W)``.
+
+    Sky can be as even, so a border must lie on two opposite sides, or be black or white.
+    """
+    y, frame = y.detach(), y.new_zeros((), dtype=torch.bool)
+    for across, along in ((2, 3), (3, 2)):
+        low, high = y.amin(along, keepdim=True), y.amax(along, keepdim=True)
+        runs, colours = [], []
+        for turn in (lambda v: v, partial(torch.flip, dims=(across,))):
+            colour = turn((low + high) / 2).narrow(across, 0, 1)
+            spread = torch.maximum(high - colour, colour - low).amax(1, keepdim=True)
+            runs.append(turn(turn(spread > tolerance).to(y).cumsum(across)) == 0)
+            colours.append(colour)
+        gap = (colours[0] - colours[1]).abs().amax(1, keepdim=True)
+        paired = (gap <= tolerance) & runs[0].any(across, True) & runs[1].any(across, True)
+        for run, colour in zip(runs, colours, strict=True):
+            white, black = (colour - 1).abs() <= tolerance, colour.abs() <= tolerance
+            frame = frame | (run & (paired | white.all(1, True) | black.all(1, True)))
+    return frame
+
+
+def unless_all(blank: Tensor) -> Tensor:
+    """``blank``, but nothing of an image that it would leave too little of."""
+    return blank & (blank.float().mean((1, 2, 3), keepdim=True) < 0.9)

@@ -46,6 +46,11 @@ def check_method(method: str, choices: Collection[str], **old_spellings: str) ->
     return check_choice(old_spellings.get(method, method), "method", choices)
 
 
+def li_in_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    """Only a file of format version 1 says ``"li"``, and it meant Eq. 4.7 as printed."""
+    return settings | {"method": "literal"} if settings.get("method") == "li" else settings
+
+
 def filled(defaults: Iterable[Any], *given: Any) -> list[Any]:
     """The ``given`` settings, with a method's own ``defaults`` in place of ``None``."""
     return [own if value is None else value for own, value in zip(defaults, given, strict=True)]

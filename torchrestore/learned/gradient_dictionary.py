@@ -87,25 +87,32 @@ class GradientDictionary(Configured):
         candidates: int = CANDIDATES,
         smoothness: float = SMOOTHNESS,
         temperature: float = TEMPERATURE,
+        replace: bool = False,
     ) -> Tensor:
         """What to add to the gradient ``field``, by dictionary ``index`` (Eq. 4.3).
 
         Each patch's candidates are labels of a Markov random field, whose costs are the distance
-        to the compressed patch and the disagreement of overlapping clean ones.
+        to the compressed patch and the disagreement of overlapping clean ones. The chosen entries'
+        corrections are added to the patch; with ``replace``, their clean patches take its place.
         """
         patches = cut(field)
         shape = patches.shape[:2]
         query, scale = self._describe(index, patches.flatten(0, 1))
+        table = (self.corrections[index] + (self._compressed(index) if replace else 0)).to(field)
         with torch.no_grad():
             distance, nearest = self._nearest(index, query, candidates)
             costs = distance.unflatten(0, shape)
             if smoothness:
-                across, down = self._overlap_costs(index, nearest, scale, shape)
+                across, down = self._overlap_costs(table, nearest, scale, shape)
                 costs = min_marginals(costs, smoothness * across, smoothness * down)
             shares = _shares(costs.flatten(0, 1), temperature)
-        table = self.corrections[index].to(field)
         chosen = F.embedding_bag(nearest, table, mode="sum", per_sample_weights=shares)
-        return paste((scale * chosen).reshape(*shape, SIDE, SIDE))
+        change = (scale * chosen).reshape(*shape, SIDE, SIDE)
+        return paste(change - patches + patches.mean((2, 3), keepdim=True) if replace else change)
+
+    def _compressed(self, index: int) -> Tensor:
+        """Each entry's compressed patch at unit contrast, from its principal components."""
+        return self.keys[index, :, :-1] @ (self.bases[index] / _emphasis(self.bases) ** 2).T
 
     def _describe(self, index: int, patches: Tensor) -> tuple[Tensor, Tensor]:
         """Each patch's key, and the signed factor that its entries are scaled by."""
@@ -128,10 +135,10 @@ class GradientDictionary(Configured):
         return (squares + query.square().sum(1, keepdim=True)).clamp(min=0).sqrt(), nearest
 
     def _overlap_costs(
-        self, index: int, nearest: Tensor, scale: Tensor, shape: torch.Size
+        self, table: Tensor, nearest: Tensor, scale: Tensor, shape: torch.Size
     ) -> list[Tensor]:
         """Between each candidate and those of the patch to the right, and of the one below."""
-        entries = self.corrections[index].to(scale).unflatten(1, (SIDE, SIDE))
+        entries = table.unflatten(1, (SIDE, SIDE))
         nearest, scale = nearest.unflatten(0, shape), scale.reshape(*shape, 1, 1)
         costs = []
         for axis in (1, 0):
@@ -146,11 +153,9 @@ class GradientDictionary(Configured):
     def build(self, index: int, compressed: Tensor, clean: Tensor) -> None:
         """Fill dictionary ``index`` from ``(N, 9, 9)`` pairs of gradient patches."""
         unit, contrast = _normalise(compressed)
-        emphasis = unit.new_ones(SIDE, SIDE)
-        emphasis[:, SIDE // 2] = _BORDER
-        weighted = unit * emphasis.flatten()
+        weighted = unit * _emphasis(unit).T
         vectors = torch.linalg.eigh((weighted.T @ weighted).double()).eigenvectors.to(unit)
-        self.bases[index] = emphasis.reshape(AREA, 1) * vectors.flip(1)[:, : self.components]
+        self.bases[index] = _emphasis(unit) * vectors.flip(1)[:, : self.components]
         query, scale = self._describe(index, compressed)
         self.keys[index] = query[_select(query[:, :-1].norm(dim=1), contrast[:, 0], self.size)]
         distance, nearest = self._nearest(index, query, CANDIDATES)
@@ -158,6 +163,13 @@ class GradientDictionary(Configured):
         weights = _shares(distance, TEMPERATURE) * (scale / contrast)
         self.corrections[index] = _fit(nearest, weights, error / contrast, self.size)
         self.built.fill_(True)
+
+
+def _emphasis(like: Tensor) -> Tensor:
+    """The weight of each pixel of a patch, ``(81, 1)``."""
+    emphasis = like.new_ones(SIDE, SIDE)
+    emphasis[:, SIDE // 2] = _BORDER
+    return emphasis.reshape(AREA, 1)
 
 
 def _shares(costs: Tensor, temperature: float) -> Tensor:

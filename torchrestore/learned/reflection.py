@@ -46,7 +46,7 @@ class LearnedReflection(Layer):
         super().__init__()
         self.method = check_choice(method, "method", _OUTPUTS)
         self.side = check_count(side, "side")
-        self.unet = UNet(9, _OUTPUTS[method], widths)
+        self.unet = UNet(9, 1 + _OUTPUTS[method], widths)
         self.strength = Weight(strength, name="strength")
 
     @batched("y", autocast=True)
@@ -65,11 +65,13 @@ class LearnedReflection(Layer):
         darkest = near.amin((2, 3), keepdim=True).expand_as(rgb)
         size = rgb.shape[-2:]
         found = self.unet(torch.cat([4 * rgb - 2, 4 * resize(near, size) - 1, 8 * darkest - 1], 1))
+        # One verdict for the whole frame: a trace of glass anywhere makes it likely everywhere.
+        glass = torch.sigmoid(1 + 8 * found[:, :1].mean((2, 3), keepdim=True))
         if self.method == "plain":
-            return found / 4
+            return glass * found[:, 1:] / 4
         with full_precision(rgb):
-            veil = resize(F.avg_pool2d(found[:, :3], 8, ceil_mode=True), size) / 4
-            share = torch.sigmoid(2 * found[:, 3:] - 2).unflatten(1, (3, 2))
+            veil = resize(F.avg_pool2d(found[:, 1:4], 8, ceil_mode=True), size) / 4
+            share = torch.sigmoid(2 * found[:, 4:] - 2).unflatten(1, (3, 2))
             field = share * Gradient()(rgb) - Gradient()(veil)
             one = rgb.new_ones(1, 1, 1, 1)
-            return veil + integrate(field, _ANCHOR * one, one[None], None)
+            return glass * (veil + integrate(field, _ANCHOR * one, one[None], None))

@@ -12,6 +12,7 @@ from torchrestore.masks import as_mask
 from torchrestore.operators import Basis, Gradient, Identity, Laplacian
 from torchrestore.operators.base import Map
 from torchrestore.priors import Prior
+from torchrestore.priors.base import straight_through_step
 from torchrestore.reductions import safe_divide
 from torchrestore.solvers.base import Solution, Solver
 from torchrestore.solvers.implicit import State
@@ -111,22 +112,70 @@ class LaplacianHQS(Solver):
         return (plan.y,)
 
     def step(self, plan: Plan, state: State, k: int) -> State:
-        y, term, observed, laplacian, mask, project = plan
-        weight, power = self.weight_at(term, 0, k), 2 - self.priors[0].degree
+        field = plan.term.apply(state[0]) if k else plan.observed
+        weight = self.weight_at(plan.term, 0, k)
         typical = weight.mean((1, 3, 4), keepdim=True)
-        level: Any = self.thresholds[k] ** power / power
+        level: Any = self.level(self.thresholds[k])
         if self.log_penalty_gain is not None:
-            level = level / self.log_penalty_gain[k].to(y).exp()
-        field = term.apply(state[0]) if k else observed
-        edges = term.function.prox(field, safe_divide(weight, typical) * level)
-        if mask is not None:
-            edges = (1 - mask.abs()) * edges + mask.clamp(min=0) * observed
-        penalty = typical[:, 0] / level
+            level = level / self.log_penalty_gain[k].to(field).exp()
+        edges = self.cut(field, safe_divide(weight, typical) * level)
+        if plan.mask is not None:
+            edges = (1 - plan.mask.abs()) * edges + plan.mask.clamp(min=0) * plan.observed
+        x = self.fit(plan, state[0], edges, typical[:, 0] / level)
+        return (x if plan.project is None else plan.project(x),)
+
+    def level(self, threshold: float) -> float:
+        """The weight over the penalty at which :meth:`cut` removes gradients below this."""
+        power = 2 - self.priors[0].degree
+        return threshold**power / power
+
+    def cut(self, field: Tensor, level: Tensor) -> Tensor:
+        return self.priors[0].prox(field, level)
+
+    def fit(self, plan: Plan, x: Tensor, edges: Tensor, penalty: Tensor) -> Tensor:
+        """The image whose gradients are near ``edges``, and whose Laplacian is near y's."""
+        y, laplacian = plan.y, plan.laplacian
         # Solving for x - y, with no constant term, keeps rounding noise from shifting the tones.
         spectrum = laplacian.square() + self.anchor + penalty * laplacian
         gain = safe_divide(penalty * (laplacian > 0), spectrum)
-        x = y + Basis.cosine(y).filter(term.adjoint(edges - observed), gain)
-        return (x if project is None else project(x),)
+        return y + Basis.cosine(y).filter(plan.term.adjoint(edges - plan.observed), gain)
+
+
+class SummedHQS(LaplacianHQS):
+    """Keeps a gradient where its magnitudes, summed over the channels, reach the threshold 1 / β.
+
+    This rule, not the square of Li's Eq. 4.7, gives results like his. It is no prior's prox.
+    """
+
+    def level(self, threshold: float) -> float:
+        return threshold / 2
+
+    def cut(self, field: Tensor, level: Tensor) -> Tensor:
+        size = 3 * field.abs().mean(1, keepdim=True)
+        return straight_through_step(size.square(), (2 * level).square(), field)
+
+
+class AdamHQS(LaplacianHQS):
+    """Fits each step's image by Adam, from the last one (Arvanitopoulos 2017, Algorithm 9).
+
+    So few steps cannot move the broad tones. The backward pass is that of the exact fit.
+    """
+
+    steps = 100
+
+    def fit(self, plan: Plan, x: Tensor, edges: Tensor, penalty: Tensor) -> Tensor:
+        exact, laplacian = super().fit(plan, x, edges, penalty), Laplacian()
+        with torch.no_grad():
+            pull = penalty * plan.term.adjoint(plan.observed - edges)
+            change = x - plan.y
+            mean, square = torch.zeros_like(x), torch.zeros_like(x)
+            for t in range(1, self.steps + 1):
+                slope = laplacian(laplacian(change).addcmul_(penalty, change, value=-1)).add_(pull)
+                mean.lerp_(slope, 0.1)
+                square.mul_(0.999).addcmul_(slope, slope, value=0.001)
+                rate = 1e-3 * (1 - 0.999**t) ** 0.5 / (1 - 0.9**t)
+                change.addcdiv_(mean, square.sqrt().add_(1e-8), value=-rate)
+        return plan.y.detach() + change + (exact - exact.detach())
 
 
 def check_thresholds(thresholds: Sequence[float]) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators.base import Map
-from torchrestore.priors import HyperLaplacian, L0, Prior
+from torchrestore.priors import L0, HyperLaplacian, Prior
 from torchrestore.reductions import per_image, total
 from torchrestore.solvers.base import Solver
 from torchrestore.solvers.fusable import prox_of

@@ -32,9 +32,8 @@ def _ssim_loss(result: Tensor, target: Tensor) -> Tensor:
     return 1 - metrics.structural_similarity(result, target).mean()
 
 
-def _psnr_loss(result: Tensor, target: Tensor) -> Tensor:
-    # The floor, at 45 dB, keeps crops that are already right from taking over.
-    return torch.log((result - target).square().flatten(1).mean(1) + 3e-5).mean()
+def _psnr_loss(result: Tensor, target: Tensor, floor: float = 3e-5) -> Tensor:
+    return torch.log((result - target).square().flatten(1).mean(1) + floor).mean()
 
 
 LOSSES: dict[str, Any] = {
@@ -59,6 +58,8 @@ class Restoration(lightning.LightningModule):
         optimizer: ``"adam"``, or ``"muon"``, which needs fewer steps on convolutional networks.
         initial: A model file or shipped name. Weights whose name and shape match start from it.
         only: Train only the parameters whose name holds this text.
+        floor: For ``"psnr"``, the squared error below which a crop has little left to gain; 45 dB
+            by default. Raise it if clean examples make the network give up and change nothing.
     """
 
     def __init__(
@@ -69,13 +70,14 @@ class Restoration(lightning.LightningModule):
         optimizer: Literal["adam", "muon"] = "adam",
         initial: str | None = None,
         only: str = "",
+        floor: float = 3e-5,
     ) -> None:
         super().__init__()
         self.network = network
         self.loss = check_choice(loss, "loss", LOSSES)
         self.learning_rate = check_number(learning_rate, "learning_rate", above=0)
         self.optimizer = check_choice(optimizer, "optimizer", ("adam", "muon"))
-        self.only = only
+        self.only, self.floor = only, check_number(floor, "floor", above=0)
         self._samples: list[Tensor] = []
         if initial is not None:
             own, given = network.state_dict(), open_model(initial).state_dict()
@@ -156,7 +158,8 @@ class Restoration(lightning.LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         result = self.restore(batch)
         with full_precision(result):
-            loss = LOSSES[self.loss](result, batch["target"])
+            options = {"floor": self.floor} if self.loss == "psnr" else {}
+            loss = LOSSES[self.loss](result, batch["target"], **options)
         if not bool(loss.isfinite()):
             raise ValueError(
                 f"the loss is not finite at step {self.global_step}; lower learning_rate"

@@ -64,6 +64,15 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--weight", type=float, help="strength; chosen from the noise by default")
     parser.add_argument(
+        "--presmooth", type=float, default=0.0, metavar="PIXELS", help="blur strong noise first"
+    )
+    parser.add_argument(
+        "--response",
+        type=Path,
+        metavar="FILE",
+        help="undo a colour cast: a row per channel of what the camera records from black to white",
+    )
+    parser.add_argument(
         "--save-mask", action="store_true", help="write shadows and highlights to NAME.mask.png"
     )
 
@@ -98,7 +107,10 @@ def _build_guided(args: argparse.Namespace) -> Process:
 
     from torchrestore.cli.job import tiled
 
-    denoiser = tr.GuidedDenoise(args.weight, method=args.method)
+    response = args.response and tr.io.read_table(args.response).float()
+    denoiser = tr.GuidedDenoise(
+        args.weight, method=args.method, presmooth=args.presmooth, response=response
+    )
     layer = tiled(denoiser, args, 768)
 
     def denoise(job: Job, ambient: Tensor, guide: Tensor) -> Tensor:

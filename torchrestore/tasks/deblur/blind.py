@@ -1,22 +1,21 @@
 """Deconvolution with an unknown kernel."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_choice, check_count, check_min_size
-from torchrestore.filters import maximum_filter, window_sum
+from torchrestore.checks import ConvergenceWarning, check_choice, check_count, check_min_size
 from torchrestore.layer import batched
-from torchrestore.operators import Gradient
-from torchrestore.operators.base import Map
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
-from torchrestore.tasks.deblur.kernel_search import REFINE, search
+from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, search
+from torchrestore.tasks.deblur.level import Uniform
+from torchrestore.tasks.deblur.regions import best_region, clipped, unclipped
+from torchrestore.tasks.deblur.size_search import SMALLEST, search_any_size
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
-
-_CLIPPED = 0.985
 
 
 class Deblurred(NamedTuple):
@@ -47,7 +46,7 @@ class BlindDeconvolve(Estimator):
 
     def __init__(
         self,
-        kernel_size: int = 31,
+        kernel_size: int | str = 31,
         *,
         prior: str = "l0",
         deconvolve: Deconvolve | None = None,
@@ -56,7 +55,11 @@ class BlindDeconvolve(Estimator):
         backward: str = "unrolled",
     ) -> None:
         super().__init__()
-        self.kernel_size = check_kernel_size(kernel_size)
+        self.kernel_size = (
+            check_choice(kernel_size, "kernel_size, unless it is a number,", ("auto",))
+            if isinstance(kernel_size, str)
+            else check_kernel_size(kernel_size)
+        )
         self.prior = check_choice(prior, "prior", REFINE)
         if deconvolve is None:
             deconvolve = Deconvolve(weight, learnable=learnable, backward=backward)
@@ -80,11 +83,24 @@ class BlindDeconvolve(Estimator):
 
     @batched("y")
     def find_kernel(self, y: Tensor) -> Tensor:
-        """The kernel alone, shape ``(B, size, size)``."""
+        """The kernel alone, shape ``(B, size, size)``. It warns where the search fails."""
+        findings = self.findings(y)
+        for finding in findings:
+            if trouble := describe_trouble(finding, self.kernel_size, 'kernel_size="auto"'):
+                warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
+        side = max(finding.weights.shape[-1] for finding in findings)
+        return torch.cat([F.pad(k, [(side - k.shape[-1]) // 2] * 4) for k, _ in findings])
+
+    @batched("y")
+    def findings(self, y: Tensor) -> list[Finding]:
+        """For each image, its kernel and how the search ended."""
         size = self.kernel_size
-        check_min_size(y, 2 * size, f"BlindDeconvolve with kernel_size={size}")
+        least = 2 * (SMALLEST if isinstance(size, str) else size)
+        check_min_size(y, least, f"BlindDeconvolve with kernel_size={size!r}")
+        if isinstance(size, str):
+            return [search_any_size(image, self.prior) for image in y.detach()]
         regions = [best_region(image, max(448, 8 * size)) for image in y.detach()]
-        return torch.cat([search(r, clipped(r), size, self.prior, _Uniform) for r in regions])
+        return [search(r, clipped(r), size, self.prior, Uniform) for r in regions]
 
     def global_estimates(
         self, y: Tensor, *, kernel: Tensor | None = None, weight: WeightLike = None
@@ -96,22 +112,16 @@ class BlindDeconvolve(Estimator):
         return f"kernel_size={self.kernel_size}, prior={self.prior!r}"
 
 
-class _Uniform:
-    """One window, whose kernel is the weights."""
-
-    uniform = True
-
-    def __init__(self, size: tuple[int, int], scale: float, side: int) -> None:
-        self.shape, self.side = (1, side, side), side
-
-    def cut(self, image: Tensor) -> Tensor:
-        return image[None]
-
-    def core(self, like: Tensor) -> Tensor:
-        return torch.ones_like(like)
-
-    def bind(self, weights: Tensor) -> tuple[Map, Map]:
-        return lambda values: values[None], lambda kernels: kernels[0]
+def describe_trouble(finding: Finding, size: int | str, remedy: str) -> str | None:
+    """What a user should know of a search at this size; ``remedy`` is how to ask for any size."""
+    if finding.outcome == "cut" and size != "auto":
+        return f"the streak does not fit in {size} pixels, so the result may ring; try {remedy}"
+    if finding.outcome != "failed":
+        return None
+    failure = "the picture looks blurred, but the search for its shake failed, so it is unchanged"
+    if size == "auto":
+        return f"{failure}; it may be out of focus, or its blur may vary over the frame"
+    return f"{failure}; if the streak does not fit in {size} pixels, try {remedy}"
 
 
 def check_kernel_size(size: int) -> int:
@@ -120,42 +130,8 @@ def check_kernel_size(size: int) -> int:
     return size
 
 
-def clipped(y: Tensor) -> Tensor:
-    """1 where any channel stands at white. Values above 1 show that it was not cut off there."""
-    return ((y >= _CLIPPED) & (y <= 1)).any(-3, keepdim=True).to(y.dtype)
-
-
-def unclipped(y: Tensor) -> Tensor:
-    """A data weight that ignores each channel's clipped values and their rim."""
-    white = (y >= _CLIPPED) & (y <= 1)
-    # A little weight stays, which holds the inside of a wide highlight at white.
-    return 1 - 0.999 * maximum_filter(white.to(y.dtype), 1)
-
-
 def is_still(kernel: Tensor) -> Tensor:
     """Whether each image's weights are all on the middle pose, shape ``(B, 1, 1, 1)``."""
     flat = kernel.flatten(1)
     still = (flat[:, flat.shape[1] // 2] == 1) & (flat.count_nonzero(1) == 1)
     return still.reshape(-1, 1, 1, 1)
-
-
-def best_region(y: Tensor, side: int) -> Tensor:
-    """The square of ``(C, H, W)`` with the most unclipped edges in its weakest direction.
-
-    Edges that all run one way say nothing of the blur along them, and fine texture misleads.
-    """
-    height, width = y.shape[1:]
-    if height * width <= 1.3 * side**2:
-        return y
-    step = min(4, height, width)
-    small = F.avg_pool2d(y, step).mean(0, keepdim=True).nan_to_num(0, 0, 0)
-    usable = 1 - maximum_filter(F.max_pool2d(clipped(y), step), 4)
-    across, down = (Gradient()(small)[0] * usable).unbind(0)
-    # Neighbouring gradients cancel in texture, and add up along a true edge (Xu and Jia 2010).
-    across, down = window_sum(torch.stack([across, down]), 1, margin=1)
-    tensor = torch.stack([across * across, across * down, down * down])
-    window = min(side, height) // step, min(side, width) // step
-    xx, xy, yy = F.avg_pool2d(tensor, window, 8)
-    weakest = xx + yy - torch.hypot(xx - yy, 2 * xy)
-    top, left = (8 * step * n for n in divmod(int(weakest.argmax()), weakest.shape[1]))
-    return y[:, top : top + side, left : left + side]

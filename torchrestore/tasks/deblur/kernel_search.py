@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,46 +26,92 @@ _CONTRAST = 0.06  # of the coarse gradients, for which the thresholds below are 
 _ALTERNATIONS = 5
 
 
-@torch.no_grad()
-def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Tensor:
-    """The weights of the blur in ``(C, H, W)``, whose streaks are at most ``size`` pixels long."""
-    height, width = y.shape[1:]
-    grey = y.mean(0, keepdim=True)
-    contrast = (
-        Gradient()(F.avg_pool2d(grey, min(6, height // 2, width // 2))).square().mean().sqrt()
-    )
-    finest = model((height, width), 1.0, size)
-    # Under a blur that varies, the middle of the frame may be crisp though the rest is not.
-    if not 1e-5 < contrast < math.inf or (finest.uniform and fine_detail(grey) > 0.09):
-        return _still(finest.shape, y)
-    planes = torch.cat([grey * (_CONTRAST / contrast), clipped])[None]
-    weights = None
-    for coarser in range(max(0, math.ceil(2 * math.log2(size / 5))), -1, -1):
+class Pyramid:
+    """A grey picture on levels a factor of √2 apart, level 0 being its own size.
+
+    ``size`` is the longest streak that is looked for. It decides how high the pyramid is.
+    """
+
+    def __init__(self, y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> None:
+        self.size, self.refine, self.model = size, REFINE[prior], model
+        self.top = max(0, math.ceil(2 * math.log2(size / 5)))
+        grey = y.mean(0, keepdim=True)
+        cell = min(max(6, size // 5), y.shape[1] // 2, y.shape[2] // 2)
+        contrast = Gradient()(F.avg_pool2d(grey, cell)).square().mean().sqrt()
+        self.blank = not 1e-5 < contrast < math.inf
+        self.planes = torch.cat([grey * (_CONTRAST / contrast), clipped])[None]
+
+    def level(self, coarser: int, size: int | None = None) -> Level:
         scale = 0.5 ** (coarser / 2)
-        shape = round(height * scale), round(width * scale)
-        small = resize(planes, shape)[0]
-        windows = model(shape, scale, 2 * math.ceil(size // 2 * scale) + 1)
-        if weights is None:
-            weights = _still(windows.shape, y)
-        else:
-            weights = _resampled(weights, windows.shape, 0.5**0.5)
-        level = Level(windows, *small.chunk(2))
-        weights = REFINE[prior](level, weights, coarser)
-    assert weights is not None
-    # A streak of a pixel is the lens's own softness. Small windows show less of an imprint.
-    if streak(weights) < 1.15 or imprint(level, weights) < (0.3 if finest.uniform else 0.15):
-        return _still(weights.shape, y)
-    return _resampled(weights, weights.shape, 1.0)
+        shape = round(self.planes.shape[2] * scale), round(self.planes.shape[3] * scale)
+        windows = self.model(shape, scale, 2 * math.ceil((size or self.size) // 2 * scale) + 1)
+        return Level(windows, *resize(self.planes, shape)[0].chunk(2))
+
+    def descend(
+        self, first: int, last: int, weights: Tensor | None = None, size: int | None = None
+    ) -> tuple[Tensor, Level]:
+        """Refine on each of these levels, from the ``weights`` of the one above ``first``."""
+        for coarser in range(first, last - 1, -1):
+            level = self.level(coarser, size)
+            shape = level.windows.shape
+            start = (
+                still(shape, level.y) if weights is None else resampled(weights, shape, 0.5**0.5)
+            )
+            # However high the pyramid, its top should show the same few edges.
+            weights = self.refine(level, start, coarser, min(1.12**5, 30 ** (1 / max(self.top, 1))))
+        assert weights is not None
+        return weights, level
 
 
-def _refine_l0(level: Level, weights: Tensor, coarser: int) -> Tensor:
+class Finding(NamedTuple):
+    """The weights of a blur. They are all in the middle unless it was ``"found"`` or ``"cut"``."""
+
+    weights: Tensor
+    outcome: Literal["found", "cut", "sharp", "failed"]
+    """``"cut"`` means that the streak reaches the edge of its kernel."""
+
+
+@torch.no_grad()
+def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Finding:
+    """The blur in ``(C, H, W)``, whose streaks are at most ``size`` pixels long."""
+    pyramid = Pyramid(y, clipped, size, prior, model)
+    finest = model((y.shape[1], y.shape[2]), 1.0, size)
+    # Under a blur that varies, the middle of the frame may be crisp though the rest is not.
+    if pyramid.blank or (finest.uniform and is_crisp(y, 0.13)):
+        return Finding(still(finest.shape, y), "sharp")
+    return verdict(*pyramid.descend(pyramid.top, 0), y)
+
+
+def is_crisp(y: Tensor, detail: float) -> bool:
+    return fine_detail(y.mean(0, keepdim=True)) > detail
+
+
+def verdict(weights: Tensor, level: Level, y: Tensor) -> Finding:
+    """Accept the weights only if the picture ``y``, whose finest level this is, bears them out."""
+    nothing = still(weights.shape, y)
+    if streak(weights) < 1.15:  # the lens's own softness
+        return Finding(nothing, "sharp")
+    weights, uniform = resampled(weights, weights.shape, 1.0), level.windows.uniform
+    # Small windows show less of an imprint, and a picture with fine detail must show more.
+    least = 0.15 if not uniform else 0.6 if is_crisp(y, 0.09) else 0.3
+    if imprint(level, weights) < least:
+        return Finding(nothing, "sharp" if is_crisp(y, 0.06) else "failed")
+    return Finding(weights, "cut" if uniform and is_cut(weights) else "found")
+
+
+def is_cut(weights: Tensor) -> bool:
+    """Whether a uniform blur's streak runs into the edge of its kernel."""
+    return bool(weights[..., 1:-1, 1:-1].sum() < 0.985)
+
+
+def _refine_l0(level: Level, weights: Tensor, coarser: int, fall: float) -> Tensor:
     """Alternate an image of few, sharp edges with the weights that best explain them."""
-    polish = coarser == 0 and level.windows.uniform
+    polish = coarser == 0 and level.windows.uniform and level.observed.sum() < 400**2
     # Many poses draw nearly the same streak, so their weights take longer to settle.
     count, steps = (_ALTERNATIONS, 20) if level.windows.uniform else (8, 35)
     for k in range(2 if polish else count):
         # The weight falls all the way through the pyramid, and lets in ever finer edges.
-        weight = 1.5e-4 * 1.12 ** ((coarser - k / count) * _ALTERNATIONS)
+        weight = 1.5e-4 * fall ** (coarser - k / count)
         edges = _sharp_edges(level, weights, weight, 22, 8)
         edges = edges * (edges.square().sum(2, keepdim=True) > (_CONTRAST / 2) ** 2)
         weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, steps)
@@ -84,7 +131,7 @@ def _sharp_edges(level: Level, weights: Tensor, weight: float, start: float, ste
     return level.gradient(x)
 
 
-def _refine_l1l2(level: Level, weights: Tensor, coarser: int) -> Tensor:
+def _refine_l1l2(level: Level, weights: Tensor, coarser: int, fall: float) -> Tensor:
     """Eq. 5.2: shrinkage steps on the gradients, and a reweighted least-squares step on weights."""
     x = y = level.gradient(level.y)
     seen = level.observed[:, :, None]
@@ -138,7 +185,7 @@ def _pruned(weights: Tensor) -> Tensor:
     return weights / weights.sum()
 
 
-def _resampled(weights: Tensor, shape: tuple[int, ...], step: float) -> Tensor:
+def resampled(weights: Tensor, shape: tuple[int, ...], step: float) -> Tensor:
     """Sample the weights at this spacing, with their centre of mass in the middle."""
     for length in shape:
         old = torch.arange(len(weights)).to(weights)
@@ -146,10 +193,10 @@ def _resampled(weights: Tensor, shape: tuple[int, ...], step: float) -> Tensor:
         centre = centre.round() if step == 1 else centre
         new = centre + step * (torch.arange(length).to(weights) - length // 2)
         weights = torch.tensordot(weights, (1 - (old[:, None] - new).abs()).relu(), ([0], [0]))
-    return weights / weights.sum() if weights.sum() > 0 else _still(shape, weights)
+    return weights / weights.sum() if weights.sum() > 0 else still(shape, weights)
 
 
-def _still(shape: tuple[int, ...], like: Tensor) -> Tensor:
+def still(shape: tuple[int, ...], like: Tensor) -> Tensor:
     weights = like.new_zeros(shape)
     weights[tuple(n // 2 for n in shape)] = 1
     return weights

@@ -37,6 +37,24 @@ class Windows(Protocol):
         """From weights near these to ``(windows, 1, side, side)`` kernels, and the adjoint."""
 
 
+class Uniform:
+    """One window, whose kernel is the weights."""
+
+    uniform = True
+
+    def __init__(self, size: tuple[int, int], scale: float, side: int) -> None:
+        self.shape, self.side = (1, side, side), side
+
+    def cut(self, image: Tensor) -> Tensor:
+        return image[None]
+
+    def core(self, like: Tensor) -> Tensor:
+        return torch.ones_like(like)
+
+    def bind(self, weights: Tensor) -> tuple[Map, Map]:
+        return lambda values: values[None], lambda kernels: kernels[0]
+
+
 class Level:
     """The windows of one level on a periodic grid, whose unobserved margin is filled in."""
 

@@ -16,8 +16,9 @@ from torchrestore.operators.base import Map
 from torchrestore.operators.rotation import displacements, splat
 from torchrestore.priors import TV, HessianTV
 from torchrestore.solvers import ADMM
-from torchrestore.tasks.deblur.blind import check_kernel_size, clipped, is_still, unclipped
+from torchrestore.tasks.deblur.blind import check_kernel_size, is_still
 from torchrestore.tasks.deblur.kernel_search import REFINE, search
+from torchrestore.tasks.deblur.regions import clipped, unclipped
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
@@ -112,7 +113,8 @@ class RotationDeblur(Estimator):
         size = self.kernel_size
         check_min_size(y, 3 * size, f"RotationDeblur with kernel_size={size}")
         model = functools.partial(_Turning, self.focal, self.axes)
-        return torch.stack([search(i, clipped(i), size, self.prior, model) for i in y.detach()])
+        findings = [search(i, clipped(i), size, self.prior, model) for i in y.detach()]
+        return torch.stack([finding.weights for finding in findings])
 
     def global_estimates(
         self, y: Tensor, *, kernel: Tensor | None = None, weight: WeightLike = None

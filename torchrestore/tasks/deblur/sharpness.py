@@ -4,10 +4,13 @@ On a sharp image of fine texture, a search for the kernel still returns somethin
 with that would ruin the image.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchrestore.noise import estimate_noise
+from torchrestore.reductions import quantile
 from torchrestore.tasks.deblur.level import Level
 
 
@@ -61,3 +64,47 @@ def imprint(level: Level, weights: Tensor) -> float:
 
     seen, expected = ripple(power + 1e-12), ripple(response + 0.003)
     return float((seen * expected).sum() / expected.square().sum().clamp(min=1e-12))
+
+
+class Spectrum:
+    """The power of a uniform level's gradients, against which kernels are weighed."""
+
+    def __init__(self, level: Level) -> None:
+        self.level = level
+        seen = level.observed[0, 0]
+        taper = _taper(seen[:, 0])[:, None] * _taper(seen[0])
+        power = torch.fft.rfft2(level.gradient(level.y)[0, 0] * taper).abs().square().sum(0)
+        down = torch.fft.fftfreq(level.size[0])[:, None]
+        across = torch.fft.rfftfreq(level.size[1])
+        frequency = torch.hypot(down, across)
+        self.band = (frequency > 0.01) & (frequency < 0.4)
+        power, frequency = power.float().cpu()[self.band], frequency[self.band]
+        self.emphasis = 1 / frequency / (1 / frequency).sum()
+        self.power = power / (self.emphasis @ power).clamp(min=1e-20)
+        self.noise = ((math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2)[self.band]
+        octave = (10 * frequency).log()
+        self.trend = torch.stack([octave**0, octave, octave**2], 1)
+
+    def evidence(self, weights: Tensor) -> float:
+        """Whittle's log-likelihood of the picture under this kernel, in nats per frequency.
+
+        The sharp scene is integrated out, so that this does not favour no blur, as the energy of
+        a deconvolution does. Its smooth spectrum and the noise are fitted by Fisher scoring.
+        """
+        response = self.level.transfer(weights).abs().square()[0].float().cpu()[self.band] + 1e-3
+        floor = quantile(self.power / self.noise, 0.1).clamp(min=1e-9)
+        fit = torch.tensor([-(self.emphasis @ response).log(), 0, 0, floor.log()])
+        for _ in range(15):
+            scene, noise = response * (self.trend @ fit[:3]).exp(), self.noise * fit[3].exp()
+            model = scene + noise
+            slopes = torch.cat([self.trend * scene[:, None], noise[:, None]], 1) / model[:, None]
+            weighted = slopes.T * self.emphasis
+            score = weighted @ (self.power / model - 1).clamp(max=10)
+            fit += torch.linalg.solve(weighted @ slopes + 1e-4 * torch.eye(4), score).clamp(-1, 1)
+        return -float(self.emphasis @ (model.log() + self.power / model))
+
+
+def _taper(seen: Tensor) -> Tensor:
+    """Along one axis: 1 in the middle of what was observed, and fading to 0 at its ends."""
+    count, index = seen.sum(), torch.arange(len(seen), device=seen.device) + 0.5
+    return (math.pi / 2 * (8 * torch.minimum(index, count - index) / count).clamp(0, 1)).sin() ** 2

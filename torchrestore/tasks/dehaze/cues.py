@@ -12,8 +12,8 @@ from torchrestore.filters import (
     minimum_filter,
     smooth_filter,
 )
-from torchrestore.reductions import quantile, safe_divide, safe_sqrt
-from torchrestore.tasks.dehaze.model import DARKEST, least_transmission
+from torchrestore.reductions import quantile, safe_sqrt
+from torchrestore.tasks.dehaze.model import DARKEST, known_mean, least_transmission
 
 PRIORS = ("dark-channel", "ellipsoid")
 WINDOWS = (0.012, 0.05, 0.12)
@@ -73,7 +73,7 @@ def top_mean(values: Tensor, score: Tensor, share: float) -> Tensor:
     return ((values.flatten(2) * inside).sum(2) / inside.sum(2))[..., None, None]
 
 
-def find_airlight(y: Tensor, haziness: Tensor | float = 1.0) -> Tensor:
+def find_airlight(y: Tensor, haziness: Tensor | float = 1.0, known: Tensor | float = 1.0) -> Tensor:
     """The colour of the region whose dark channel, times ``haziness``, is brightest.
 
     Windows keep lamps and glints out of it. The scene still shows through that region and tints
@@ -81,22 +81,23 @@ def find_airlight(y: Tensor, haziness: Tensor | float = 1.0) -> Tensor:
     the airlight is raised towards the brightest pixels that lie away from any lamp.
     """
     darkest = y.amin(1, keepdim=True)
-    score = minimum_filter(darkest, window(y)) * haziness
+    score = minimum_filter(darkest, window(y)) * haziness * known
     colour, opaque = top_mean(y, score, 0.01), top_mean(flatness(y), score, 0.01)
     colour = torch.lerp(colour, colour.mean(1, keepdim=True), 0.5 - 0.25 * opaque)
-    lamps = maximum_filter((darkest > 0.98).to(y), window(y, 0.06))
+    lamps = maximum_filter(
+        ((darkest > 0.98) | (known * torch.ones_like(darkest) == 0)).to(y), window(y, 0.06)
+    )
     brightest = top_mean(darkest, darkest - lamps, 0.002)
     lift = (brightest - colour.amin(1, keepdim=True)).clamp(min=0)
     return (colour + (1 - opaque) * lift).clamp(0, 1)
 
 
-def spare_sky(removed: Tensor, y: Tensor, sky: float) -> Tensor:
+def spare_sky(removed: Tensor, y: Tensor, sky: float, known: Tensor | float = 1.0) -> Tensor:
     """Remove less haze, by up to the share ``sky``, the more of it was read from flat regions.
 
     One factor serves the whole image: a local one would draw a halo along the skyline.
     """
-    unfounded = (flatness(y) * removed).mean((1, 2, 3), keepdim=True)
-    return removed * (1 - sky * safe_divide(unfounded, removed.mean((1, 2, 3), keepdim=True)))
+    return removed * (1 - sky * known_mean(flatness(y), known * removed))
 
 
 def refine(transmission: Tensor, y: Tensor, airlight: Tensor, floor: float) -> Tensor:

@@ -6,17 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from torchrestore.checks import check_channels, check_choice, check_number, check_white_is_one
-from torchrestore.filters import resize, shrink
+from torchrestore.filters import resize
 from torchrestore.layer import batched
 from torchrestore.settings import check_method, filled
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
-    WORKING_SIDE,
     Airlight,
     Dehazed,
     as_airlight,
     as_transmission,
     remove_haze,
+    view_of,
 )
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
@@ -93,16 +93,23 @@ class Dehaze(Estimator):
     ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
         check_white_is_one(y, "Dehaze")
-        small = shrink(y, WORKING_SIDE)
-        light = cues.find_airlight(small) if airlight is None else as_airlight(airlight, y)
+        full, small, known = view_of(y)
+        light = (
+            cues.find_airlight(small, 1.0, known) if airlight is None else as_airlight(airlight, y)
+        )
         if transmission is not None:
             return {"transmission": as_transmission(transmission, y), "airlight": light}
-        removed = self.removed(small, light, self.strength(y, strength))
-        return {"transmission": cues.refine(1 - removed, y, light, self.floor), "airlight": light}
+        removed = self.removed(small, light, self.strength(y, strength), known)
+        return {
+            "transmission": cues.refine(1 - removed, full, light, self.floor),
+            "airlight": light,
+        }
 
-    def removed(self, small: Tensor, airlight: Tensor, strength: Tensor) -> Tensor:
+    def removed(
+        self, small: Tensor, airlight: Tensor, strength: Tensor, known: Tensor | float = 1.0
+    ) -> Tensor:
         """One minus the transmission, window by window, for an image of the working size."""
         size = small.shape[-2:]
         veil = cues.veil(small, resize(airlight, size), self.prior, self.windows)
         removed = (resize(strength, size) * veil).clamp(max=1 - self.floor)
-        return cues.spare_sky(removed, small, self.sky)
+        return cues.spare_sky(removed, small, self.sky, known)

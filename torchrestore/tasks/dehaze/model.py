@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrestore.checks import can_read_values
+from torchrestore.filters import maximum_filter, resize, shrink
+from torchrestore.masks import painted_frame, unless_all
+from torchrestore.operators.base import fill_unknown
+from torchrestore.reductions import safe_divide
 from torchrestore.weights import as_weight
 
 Airlight = float | Sequence[float] | Tensor
@@ -25,6 +29,39 @@ class Dehazed(NamedTuple):
     """The share of the scene's light that arrives, ``(B, 1, H, W)``; per channel under water."""
     airlight: Tensor
     """The colour of opaque haze, ``(B, C, 1, 1)``."""
+
+
+class View(NamedTuple):
+    """A photograph as the estimates see it: frames and blown patches are filled from nearby."""
+
+    full: Tensor
+    small: Tensor
+    """At the working size."""
+    known: Tensor
+    """At that size: 0 where it was filled in, and 1 elsewhere."""
+
+
+def view_of(y: Tensor, blank: Tensor | None = None) -> View:
+    """``blank`` replaces :func:`blank_pixels`, for a ``y`` that is no longer the photograph."""
+    blank = blank_pixels(y) if blank is None else blank
+    small = shrink(y, WORKING_SIDE)
+    if can_read_values() and not bool(blank.any()):
+        return View(y, small, torch.ones_like(small[:, :1]))
+    # The rim goes too, since lenses and compression smear white into it.
+    known = (~unless_all(maximum_filter(shrink(blank.to(y), WORKING_SIDE), 1) > 0.01)).to(y)
+    small = fill_unknown(small, known)
+    size = y.shape[-2:]
+    return View(torch.where(resize(known, size) > 0.5, y, resize(small, size)), small, known)
+
+
+def blank_pixels(y: Tensor) -> Tensor:
+    """True on a painted frame, and where every channel is clipped."""
+    return unless_all(painted_frame(y, 0.02) | (y.detach().amin(1, keepdim=True) >= 0.99))
+
+
+def known_mean(values: Tensor, known: Tensor) -> Tensor:
+    """Per image and channel, ``(B, C, 1, 1)``."""
+    return safe_divide((values * known).mean((2, 3), True), known.mean((2, 3), True))
 
 
 def add_haze(x: Tensor, transmission: Tensor, airlight: Tensor) -> Tensor:

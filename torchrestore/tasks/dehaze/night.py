@@ -15,20 +15,25 @@ from torchrestore.filters import (
     smooth_filter,
 )
 from torchrestore.layer import batched
-from torchrestore.settings import Fixed, check_method, fixed_in_version_1, setting
+from torchrestore.masks import painted_frame, unless_all
+from torchrestore.settings import Fixed, check_method, fixed_in_version_1, li_in_version_1, setting
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.model import (
     WORKING_SIDE,
     Airlight,
     as_airlight,
     as_transmission,
+    blank_pixels,
+    known_mean,
     remove_haze,
+    view_of,
 )
 from torchrestore.tasks.estimator import Estimator
-from torchrestore.tasks.separate.smoothness import RelativeSmoothness
+from torchrestore.tasks.separate.smoothness import LI, RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
 
 _GLOW_SHARE = 0.6  # the rest of the smooth layer is taken for lit surfaces
+_SEPARATION: dict[str, Any] = {"thresholds": (0.05, 0.01), "joint": True}
 
 
 class NightDehazed(NamedTuple):
@@ -51,10 +56,10 @@ class NightDehaze(Estimator):
 
     Args:
         weight: The separation's weight: a number, one value per image or a map. More takes finer
-            structure for glow.
-        method: ``"source"`` subtracts the whole smooth layer, as Li does, which leaves most
-            photographs nearly black. ``"gentle"`` subtracts most of its lower envelope, and spares
-            the lamps.
+            structure for glow. It is 0.005 by default, and 0.00002 for ``"source"``.
+        method: ``"gentle"`` subtracts most of the smooth layer's lower envelope, and spares the
+            lamps. ``"source"`` subtracts the whole layer, as Li does. So does ``"literal"``, with
+            his Eq. 4.7 as printed, which leaves most photographs nearly black.
         strength: The share of the haze to remove.
         min_transmission: The floor. Noise grows by at most its inverse.
         brighten: How much of the lost mean brightness a last gamma curve gives back, from 0 to 1.
@@ -67,7 +72,7 @@ class NightDehaze(Estimator):
 
     def __init__(
         self,
-        weight: float | Tensor = 0.005,
+        weight: WeightLike = None,
         *,
         method: str = "gentle",
         strength: float = 0.8,
@@ -78,20 +83,21 @@ class NightDehaze(Estimator):
         per_iteration: bool = False,
     ) -> None:
         super().__init__()
-        self.gentle = check_method(method, ("gentle", "source"), li="source") == "gentle"
-        self.weight = Weight(weight, learnable=learnable)
+        method = check_method(method, ("gentle", "source", "literal"), li="source")
+        self.remember(method=method)
+        self.gentle = method == "gentle"
+        usual, settings = (2e-5, LI) if method == "source" else (0.005, _SEPARATION)
+        self.weight = Weight(usual if weight is None else weight, learnable=learnable)
         self.separate = RelativeSmoothness(
-            thresholds=(0.05, 0.01),
-            offset="balanced",
-            joint=True,
-            backward=backward,
-            per_iteration=per_iteration,
+            **settings, offset="balanced", backward=backward, per_iteration=per_iteration
         )
         strength = check_number(strength, "strength", at_least=0, at_most=1)
         self.strength = setting(strength, learnable, "strength")
         fixed_in_version_1(self, "strength", Fixed(strength))
         self.floor = check_number(min_transmission, "min_transmission", above=0, at_most=1)
         self.brighten = check_number(brighten, "brighten", at_least=0, at_most=1)
+
+    stored_settings = staticmethod(li_in_version_1)
 
     @batched("y", "glow")
     def estimate(
@@ -130,8 +136,7 @@ class NightDehaze(Estimator):
             glow = glow if glow.ndim == 4 else glow[None]
             check_same_size(y=y, glow=glow)
             check_channels(glow, {1, y.shape[1]}, "glow")
-        hazy = y - glow
-        small = shrink(hazy, WORKING_SIDE)
+        hazy, small, known = view_of(y - glow, blank_pixels(y))
         size = small.shape[-2:]
         if airlight is None:
             light = resize(_local_airlight(small), y.shape[-2:])
@@ -145,7 +150,7 @@ class NightDehaze(Estimator):
         if gamma is None:
             x = remove_haze(small, resize(transmission, size), resize(light, size))
             before, after = (
-                v.amax(1, keepdim=True).mean((2, 3), keepdim=True).clamp(0.005, 0.9)
+                known_mean(v.amax(1, keepdim=True), known).clamp(0.005, 0.9)
                 for v in (shrink(y, WORKING_SIDE), x)
             )
             gamma = 1 - self.brighten * (1 - (before.log() / after.log()).clamp(0.5, 1))
@@ -158,7 +163,8 @@ class NightDehaze(Estimator):
         return self.separate.history(small, weight=resize(self.weight(y, weight), small.shape[-2:]))
 
     def _glow(self, y: Tensor, weight: Tensor) -> Tensor:
-        small = shrink(y, WORKING_SIDE)
+        # Blown lamps stay in, since they are what glows.
+        small = view_of(y, unless_all(painted_frame(y, 0.02))).small
         glow = self.separate.estimate(small, weight=resize(weight, small.shape[-2:])).smooth
         if not self.gentle:
             return torch.minimum(resize(glow, y.shape[-2:]), y)

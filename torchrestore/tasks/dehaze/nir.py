@@ -7,18 +7,19 @@ from torch import Tensor
 
 from torchrestore.checks import check_channels, check_number, check_same_size, check_white_is_one
 from torchrestore.color import lightness
-from torchrestore.filters import box_filter, shrink
+from torchrestore.filters import box_filter
 from torchrestore.layer import Layer, batched
 from torchrestore.settings import check_method
 from torchrestore.tasks.dehaze import cues
 from torchrestore.tasks.dehaze.day import Dehaze
 from torchrestore.tasks.dehaze.model import (
-    WORKING_SIDE,
     Airlight,
     Dehazed,
     as_airlight,
     as_transmission,
+    blank_pixels,
     remove_haze,
+    view_of,
 )
 from torchrestore.tasks.smooth.l0 import L0Smooth
 from torchrestore.weights import Weight, WeightLike
@@ -110,14 +111,18 @@ class NIRDehaze(Layer):
         if transmission is not None and airlight is not None:
             light = as_airlight(airlight, rgb)
             return {"transmission": as_transmission(transmission, rgb), "airlight": light}
-        small = shrink(rgb, WORKING_SIDE)
-        guide = shrink(nir.to(rgb), WORKING_SIDE)
+        blank = blank_pixels(rgb)
+        (full, small, known), guide = view_of(rgb, blank), view_of(nir.to(rgb), blank).small
         lost = 1 - _contrast_ratio(small, guide, cues.window(small, 0.04)) / 2
-        light = cues.find_airlight(small, lost) if airlight is None else as_airlight(airlight, rgb)
+        light = (
+            cues.find_airlight(small, lost, known)
+            if airlight is None
+            else as_airlight(airlight, rgb)
+        )
         if transmission is not None:
             return {"transmission": as_transmission(transmission, rgb), "airlight": light}
-        removed = self.visible.removed(small, light, self.visible.strength(small) * lost)
-        refined = cues.refine(1 - removed, rgb, light, self.visible.floor)
+        removed = self.visible.removed(small, light, self.visible.strength(small) * lost, known)
+        refined = cues.refine(1 - removed, full, light, self.visible.floor)
         return {"transmission": refined, "airlight": light}
 
 

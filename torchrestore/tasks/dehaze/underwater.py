@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchrestore.checks import check_channels, check_count, check_white_is_one
 from torchrestore.clustering import superpixels
-from torchrestore.filters import guided_filter, resize, shrink
+from torchrestore.filters import guided_filter, resize
 from torchrestore.layer import batched
-from torchrestore.reductions import quantile
 from torchrestore.settings import check_method
 from torchrestore.tasks.dehaze import cues, water
 from torchrestore.tasks.dehaze.model import (
@@ -19,7 +18,10 @@ from torchrestore.tasks.dehaze.model import (
     Dehazed,
     as_airlight,
     as_transmission,
+    blank_pixels,
+    known_mean,
     remove_haze,
+    view_of,
 )
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
@@ -76,7 +78,7 @@ class UnderwaterDehaze(Estimator):
         found = self._medium(y, max_depth, transmission, airlight)
         x = remove_haze(y, **found)
         if curves is not None or self.balance:
-            x = apply_curves(x, colour_curves(x) if curves is None else curves)
+            x = apply_curves(x, colour_curves(x, blank_pixels(y)) if curves is None else curves)
         return Dehazed(x, **found)
 
     def global_estimates(
@@ -90,7 +92,7 @@ class UnderwaterDehaze(Estimator):
     ) -> dict[str, Any]:
         found = self._medium(y, max_depth, transmission, airlight)
         if curves is None and self.balance:
-            curves = colour_curves(remove_haze(y, **found))
+            curves = colour_curves(remove_haze(y, **found), blank_pixels(y))
         return {**found, "curves": curves}
 
     def _medium(
@@ -98,34 +100,46 @@ class UnderwaterDehaze(Estimator):
     ) -> dict[str, Tensor]:
         check_channels(y, (3,), "y")
         check_white_is_one(y, "UnderwaterDehaze")
-        small = shrink(y, WORKING_SIDE)
-        light = water.background_light(small) if airlight is None else as_airlight(airlight, y)
+        full, small, known = view_of(y)
+        light = (
+            water.background_light(small, known) if airlight is None else as_airlight(airlight, y)
+        )
         if transmission is not None:
             return {"transmission": as_transmission(transmission, y), "airlight": light}
         labels = superpixels(small, self.segments)
         depth = water.relative_depth(small, resize(light, small.shape[-2:]), labels)
         # The superpixels' borders would show as steps in open water.
-        depth = guided_filter(depth, y, cues.window(small, 0.05), 1e-3).clamp(0, 1)
+        depth = guided_filter(depth, full, cues.window(small, 0.05), 1e-3).clamp(0, 1)
         optical = water.attenuation(light) * (self.max_depth(y, max_depth) * depth)
         return {"transmission": torch.exp(-optical), "airlight": light}
 
 
-def colour_curves(x: Tensor) -> Tensor:
+def colour_curves(x: Tensor, blank: Tensor | None = None) -> Tensor:
     """Per channel a black point, a white point, a share of green and an exponent, ``(B, 3, 4)``.
 
     The points are the 0.5% quantiles. A channel with too little range to stretch borrows from
-    green, and the exponent takes each mean halfway to middle grey.
+    green, and the exponent takes each mean halfway to middle grey. ``blank`` pixels have no say.
     """
     stride = max(1, max(x.shape[-2:]) // WORKING_SIDE)
     sample = x[..., ::stride, ::stride]
-    low, high = (quantile(sample.flatten(2), share) for share in (0.005, 0.995))
+    known = torch.ones_like(sample) if blank is None else (~blank[..., ::stride, ::stride]).to(x)
+    counted = known.expand_as(sample) > 0
+    low, high = (_tail(sign * sample, counted) * sign for sign in (1, -1))
     missing = (_LEAST_SPAN - (high - low)).clamp(min=0)
     widening = missing / (1 - high + low).clamp(min=1 - _LEAST_SPAN)
     points = [low * (1 - widening), high + (1 - high) * widening]
     points.append((missing - missing[:, 1:2]).clamp(min=0) / _LEAST_SPAN)
     stretched = apply_curves(sample, torch.stack([*points, torch.ones_like(low)], -1))
-    exponent = math.log(_MIDDLE_GREY) / stretched.mean((2, 3)).clamp(0.05, 0.8).log()
+    exponent = (
+        math.log(_MIDDLE_GREY) / known_mean(stretched, known)[..., 0, 0].clamp(0.05, 0.8).log()
+    )
     return torch.stack([*points, exponent.sqrt()], -1)
+
+
+def _tail(x: Tensor, counted: Tensor) -> Tensor:
+    """Per channel, the value that has 0.5% of the counted ones below it."""
+    lowest = x.where(counted, math.inf).flatten(2).topk(1 + x[0, 0].numel() // 200, largest=False)
+    return lowest.values.gather(2, counted.sum((2, 3))[..., None] // 200)[..., 0]
 
 
 def apply_curves(x: Tensor, curves: Tensor) -> Tensor:

@@ -13,16 +13,18 @@ RED_ATTENUATION = 0.35
 _WAVELENGTHS = (650.0, 525.0, 475.0)
 
 
-def background_light(y: Tensor) -> Tensor:
+def background_light(y: Tensor, known: Tensor | float = 1.0) -> Tensor:
     """The colour of open water, ``(B, 3, 1, 1)``: smooth, low in red, high in green and blue.
 
     A quad-tree keeps the quarter with the most brightness per squared gradient (Eq. 4.4), until it
-    is a sixteenth of the picture wide. The light is the mean of that patch.
+    is a sixteenth of the picture wide. The light is the mean of that patch. Pixels that are not
+    ``known`` were filled in, and count as dark and rough.
     """
     fixed = y.detach()
     red, rest = fixed[:, :1], fixed[:, 1:]
     bright = red.amax((2, 3), keepdim=True) - red + rest.sum(1, keepdim=True)
     rough = squared_magnitude(Gradient()(fixed), True, True)[:, :, 0] + 1e-6
+    bright, rough = known * bright, known * rough + (1 - known) * rough.mean((2, 3), keepdim=True)
     lights = []
     for image, maps in zip(y, torch.cat([bright, rough], 1), strict=True):
         patch = torch.cat([image, maps])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_count, check_number
+from torchrestore.checks import check_choice, check_count, check_number
 from torchrestore.fidelity import cauchy_prox
 from torchrestore.layer import Layer, batched
 from torchrestore.operators import BlockMatching, Gradient
@@ -16,6 +16,7 @@ from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike
 
 _MIN_GAMMA = 1e-6
+_GROUP_STEPS = 5
 _SETTLED = 10  # steps until the scale has all but stopped shrinking
 
 
@@ -23,15 +24,15 @@ class CauchyDenoise(Layer):
     """``argmin ‖X‖_w,* + λ/2 Σ log(γ² + (X - Y)²)`` over groups of patches (Cho 2020, §3.2).
 
     Non-convex ADMM alternates the shrinking of singular values with the fidelity's prox. Patches
-    are matched on a median-filtered image for as long as impulses remain. Unlike Cho's, the ADMM
-    has one multiplier per pixel, not per group, and starts from a wider scale than ``gamma``.
-    The matches, the last step's number and an estimated ``gamma`` are constants in the backward
-    pass.
+    are matched on a median-filtered image for as long as impulses remain. The matches, the last
+    step's number and an estimated ``gamma`` are constants in the backward pass.
 
     Args:
         gamma: The noise's half-width at half maximum (Cho's γ / 255): a number, one value per
             image, or ``None`` to estimate it.
-        damping: The share of the multiplier that each step forgets. Cho's is 0, with which
+        method: ``"joint"`` runs one ADMM over the whole image, from a wider scale than ``gamma``.
+            ``"source"`` is Cho's Algorithms 2 and 3, with an ADMM for each group in each pass.
+        damping: For ``"joint"``, the share of the multiplier that each step forgets. At 0,
             impulses creep back into textured regions.
         iterations: The most passes of matching and shrinking.
         tol: Stop once the energy of the flattest patch's group changes by less than this share.
@@ -48,6 +49,7 @@ class CauchyDenoise(Layer):
         self,
         gamma: WeightLike = None,
         *,
+        method: str = "joint",
         damping: float = 0.3,
         iterations: int = 16,
         tol: float = 1e-3,
@@ -59,7 +61,9 @@ class CauchyDenoise(Layer):
         self.damping = check_number(damping, "damping", at_least=0, at_most=1)
         self.iterations = check_count(iterations, "iterations")
         self.tol = check_number(tol, "tol", at_least=0)
-        self.matching = BlockMatching(5, 60, 4, 15) if matching is None else matching
+        self.method = check_choice(method, "method", ("joint", "source"))
+        usual = BlockMatching(5, 60, 4, 15) if method == "joint" else BlockMatching(6, 70, 4, 15)
+        self.matching = usual if matching is None else matching
 
     @batched("y")
     def forward(self, y: Tensor, *, gamma: WeightLike = None, levels: LevelsLike = None) -> Tensor:
@@ -69,7 +73,8 @@ class CauchyDenoise(Layer):
         units = Units.given(found["levels"], y)
         scales = (found["gamma"] / units.span).expand(len(y), 1, 1, 1)
         pairs = zip(units.normalise(y), scales.flatten().clamp(min=_MIN_GAMMA), strict=True)
-        x = units.restore(torch.stack([self._denoise(*pair) for pair in pairs]))
+        denoise = self._jointly if self.method == "joint" else self._by_group
+        x = units.restore(torch.stack([denoise(*pair) for pair in pairs]))
         return torch.where(scales == 0, y, x)
 
     def global_estimates(
@@ -82,7 +87,7 @@ class CauchyDenoise(Layer):
             levels = Units.usual(y).levels
         return {"gamma": scale, "levels": levels}
 
-    def _denoise(self, y: Tensor, gamma: Tensor) -> Tensor:
+    def _jointly(self, y: Tensor, gamma: Tensor) -> Tensor:
         median = _median(y)
         flattest = _flattest_patch(median.detach(), self.matching.patch)
         # A clipped value says only that the noise went at least that far.
@@ -103,8 +108,41 @@ class CauchyDenoise(Layer):
                     break
         return x
 
+    def _by_group(self, y: Tensor, gamma: Tensor) -> Tensor:
+        """Algorithm 3."""
+        median = _median(y)
+        flattest = _flattest_patch(median.detach(), self.matching.patch)
+        x, impulsive, energy = y.clamp(median.min(), median.max()), True, torch.inf
+        for k in range(self.iterations):
+            guide, impulsive = _guide(x, impulsive)
+            solve = functools.partial(_group_admm, x, gamma)
+            x = shrink_groups(x, self.matching.groups(guide, k), solve)
+            previous, energy = energy, _energy(x, y, self.matching.around(x, *flattest), gamma)
+            if not abs(previous - energy) >= self.tol * abs(energy):
+                break
+        return x
+
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, tol={self.tol}"
+
+
+def _group_admm(image: Tensor, gamma: Tensor, centred: Tensor, index: Tensor) -> Tensor:
+    """Algorithm 2 on a batch of groups, in Cho's units and with his λ = 1 and c = 23."""
+    y, gamma = 255 * gather_patches(image.flatten(1), index), 255 * gamma
+    cap = 2.7**2 * (gamma / 5) ** 1.134  # Θ², which he gives at γ = 5 and 10
+    penalty = 2.02 / gamma.square()
+    singular = torch.linalg.svdvals(y.detach().nan_to_num(0, 0, 0)).flip(-1)
+    cut = cap * (23 * y.shape[1] ** 0.5 / (singular + 1e-8)).clamp(max=1) / penalty
+
+    def gain(square: Tensor) -> Tensor:
+        return 1 - cut / torch.maximum(square, cut.square()).sqrt()
+
+    v, multiplier = y, torch.zeros_like(y)
+    for _ in range(_GROUP_STEPS):
+        x = scale_singular_values(v - multiplier, gain)
+        v = y + gamma * cauchy_prox((x + multiplier - y) / gamma, 1 / (penalty * gamma.square()))
+        multiplier = multiplier + x - v
+    return centred + (x - y) / 255
 
 
 def _shrink(scale: Tensor, patches: Tensor, index: Tensor) -> Tensor:

@@ -6,13 +6,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_choice, check_count, check_number, check_same_size
+from torchrestore.checks import (
+    check_channels,
+    check_choice,
+    check_count,
+    check_number,
+    check_same_size,
+    check_tensor,
+)
 from torchrestore.filters import gaussian_filter, maximum_filter
 from torchrestore.layer import Layer, batched
 from torchrestore.noise import profile_noise, units_of
 from torchrestore.operators import Gradient
 from torchrestore.priors import TV, HyperLaplacian, Prior
-from torchrestore.solvers import ADMM
+from torchrestore.solvers import ADMM, Solver
+from torchrestore.solvers.splitting import SparseHQS
 from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike, as_weight
 
@@ -43,7 +51,12 @@ class GuidedDenoise(Layer):
             band (a dark flash); or ``"flash"``, which ties it to the same channel alone (§3.6.2).
         alpha: The exponent α of the last two.
         spatial: κ; by default 1 for the last two, and less for ``"matched"``.
-        iterations: The number of steps.
+        iterations: The number of steps; by default 25 of ADMM or 6 of HQS.
+        solver: ``"admm"``, or ``"hqs"``, which is Krishnan's and the default for his two methods.
+        presmooth: The width of a Gaussian that first breaks up strong noise (§3.4.3).
+        response: Corrects the colour cast of very dim exposures (§3.4.3): for each channel, the
+            mean value that the camera records at evenly spaced true values from 0 to 1, ``(C, N)``.
+            The result goes through the inverse of these rising curves.
         learnable: Make the weight a positive parameter.
         backward: See :class:`~torchrestore.solvers.Solver`.
 
@@ -54,6 +67,8 @@ class GuidedDenoise(Layer):
     torch.Size([1, 16, 16])
     """
 
+    response: Tensor | None
+
     def __init__(
         self,
         weight: WeightLike = None,
@@ -61,7 +76,10 @@ class GuidedDenoise(Layer):
         method: str = "matched",
         alpha: float = 0.7,
         spatial: float | None = None,
-        iterations: int = 25,
+        iterations: int | None = None,
+        solver: str | None = None,
+        presmooth: float = 0.0,
+        response: Tensor | None = None,
         learnable: bool = False,
         backward: str = "unrolled",
     ) -> None:
@@ -71,16 +89,31 @@ class GuidedDenoise(Layer):
         self.alpha = check_number(alpha, "alpha", above=0, at_most=1)
         usual = 0.1 if method == "matched" else 1.0
         self.spatial = usual if spatial is None else check_number(spatial, "spatial", at_least=0)
-        self.iterations = check_count(iterations, "iterations")
+        solver = solver or ("admm" if method == "matched" else "hqs")
+        self.admm = check_choice(solver, "solver", ("admm", "hqs")) == "admm"
+        steps = (25 if self.admm else 6) if iterations is None else iterations
+        self.iterations = check_count(steps, "iterations")
+        self.presmooth = check_number(presmooth, "presmooth", at_least=0)
+        self.hold("response", None if response is None else _checked_response(response))
         self.backward = backward
         self._solver(1)  # refuses a backward mode that cannot work
 
-    def _solver(self, references: int) -> ADMM:
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """A file without this setting was computed so."""
+        return {"solver": "admm"} | settings
+
+    def _solver(self, references: int) -> Solver:
         priors: list[Prior] = [
             TV() if self.method == "matched" else HyperLaplacian(alpha=self.alpha)
             for _ in range(references + 1)
         ]
-        return ADMM(priors, iterations=self.iterations, backward=self.backward)
+        if not self.admm:
+            return SparseHQS(priors, iterations=self.iterations, backward=self.backward)
+        relaxation = None if priors[0].convex else 1.0
+        return ADMM(
+            priors, iterations=self.iterations, backward=self.backward, relaxation=relaxation
+        )
 
     def forward(self, ambient: Tensor, guide: Tensor, **options: Any) -> Tensor:
         """Denoise ``ambient``. The options are those of :meth:`estimate`."""
@@ -103,18 +136,30 @@ class GuidedDenoise(Layer):
         )
         level, mask, levels = found["weight"], found["mask"], found["levels"]
         guide = guide.expand(len(ambient), -1, -1, -1)
+        if self.presmooth:
+            ambient = gaussian_filter(ambient, self.presmooth)
         if self.method == "matched":
             guide = Units.given(found["guide_levels"], guide).normalise(guide)
             field = (1 - mask[:, :, None]) * _predicted_gradient(ambient, guide, 1 - mask)
             weights = [self.spatial * level, level]
             x = self._solver(1)(ambient, weight=weights, reference=[None, field], levels=levels)
-            return Guided(x, mask)
+            return Guided(self._corrected(x), mask)
         bands = [guide] if self.method == "flash" else list(guide.split(1, 1))
         m = 1 + (_MASKED - 1) * mask
         weights = [self.spatial * level * m] + [level] * len(bands)
         solver = self._solver(len(bands))
         x = solver(ambient, weight=weights, reference=[None, *bands], data_weight=m, levels=levels)
-        return Guided(x, mask)
+        return Guided(self._corrected(x), mask)
+
+    def _corrected(self, x: Tensor) -> Tensor:
+        if self.response is None:
+            return x
+        check_channels(x, (len(self.response),), "ambient, to match the response,")
+        curves, values = self.response.to(x), x.transpose(0, 1).flatten(1).contiguous()
+        above = torch.searchsorted(curves, values.detach()).clamp(1, curves.shape[1] - 1)
+        low, high = curves.gather(1, above - 1), curves.gather(1, above)
+        true = (above - (high - values) / (high - low)) / (curves.shape[1] - 1)
+        return true.unflatten(1, (len(x), *x.shape[2:])).transpose(0, 1)
 
     def global_estimates(
         self,
@@ -157,6 +202,13 @@ class GuidedDenoise(Layer):
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}, iterations={self.iterations}"
+
+
+def _checked_response(response: Tensor) -> Tensor:
+    check_tensor(response, "response")
+    if response.ndim != 2 or response.shape[1] < 2 or not bool((response.diff() > 0).all()):
+        raise ValueError("response must have one strictly rising row of 2 or more per channel")
+    return response
 
 
 @torch.no_grad()

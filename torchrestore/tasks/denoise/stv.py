@@ -16,6 +16,8 @@ class STVDenoise(TwoOrderDenoiser):
     Args:
         weight: A number, one value per image, a map, or ``None`` to choose it from the noise.
         hessian_weight: The same; ``None`` takes a fixed share of ``weight``.
+        sigma: The width of the structure tensor's Gaussian window, in pixels. Cho's is 0.5.
+        radius: That window is cut at this many pixels from its middle.
         iterations: The number of steps.
         learnable: Make both weights positive parameters.
         backward: See :class:`~torchrestore.solvers.Solver`.
@@ -32,10 +34,13 @@ class STVDenoise(TwoOrderDenoiser):
         weight: WeightLike = None,
         hessian_weight: WeightLike = None,
         *,
+        sigma: float = 0.8,
+        radius: int = 1,
         iterations: int = 15,
         learnable: bool = False,
         backward: str = "unrolled",
     ) -> None:
         super().__init__(weight, hessian_weight, learnable)
-        self.solver = FISTA([STV(), HessianSTV()], iterations=iterations, backward=backward)
+        priors = [kind(radius=radius, sigma=sigma) for kind in (STV, HessianSTV)]
+        self.solver = FISTA(priors, iterations=iterations, backward=backward)
         self.operator = Identity()

@@ -22,7 +22,7 @@ from torchrestore.tasks.documents.spectra import (
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
 from torchrestore.weights import Weight, WeightLike
 
-_WEIGHTS = {"tinted": 0.03, "source": 1.0}
+_WEIGHTS = {"tinted": 0.03, "source": 8.0}
 _DARK = 1e-3
 _FLARE = 0.05  # added before the logarithm, so that noise in black ink stays small
 _MAX_MARGIN = 12
@@ -36,7 +36,7 @@ class DocumentClean(Layer):
     hardly its stains. M and the choice of band are constants in the backward pass.
 
     Args:
-        weight: That of :class:`GradientReconstruct`; by default 0.03, or 1 for ``"source"``.
+        weight: That of :class:`GradientReconstruct`; by default 0.03, or 8 for ``"source"``.
         method: ``"tinted"`` works on logarithms, and its data term holds the background to the
             band, tinted like the paper. ``"source"`` holds every pixel to the stained input, so
             large stains stay at a low weight, and the tone drifts at a high one.
@@ -71,6 +71,8 @@ class DocumentClean(Layer):
         super().__init__()
         self.method = check_method(method, _WEIGHTS, paper="tinted", deng="source")
         weight = _WEIGHTS[self.method] if weight is None else weight
+        if self.method == "source":
+            self.remember(method="source")
         self.threshold = check_number(threshold, "threshold", above=0, at_most=1)
         self.margin = None if margin is None else check_count(margin, "margin", at_least=0)
         self.flatten = flatten
@@ -79,6 +81,12 @@ class DocumentClean(Layer):
         self.reconstruct = GradientReconstruct(
             weight, alpha=alpha, iterations=iterations, learnable=learnable, backward=backward
         )
+
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """Only a file of format version 1 says ``"deng"``, whose default weight was 1."""
+        old = settings.get("method") == "deng" and settings.get("weight") is None
+        return settings | {"weight": 1.0} if old else settings
 
     @property
     def weight(self) -> Weight:

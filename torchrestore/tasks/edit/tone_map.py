@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_number
+from torchrestore.checks import can_read_values, check_channels, check_number
 from torchrestore.color import luma
 from torchrestore.filters import pyramid, resize, shrink
 from torchrestore.layer import Layer, batched
+from torchrestore.masks import painted_frame, unless_all
 from torchrestore.operators import Gradient
+from torchrestore.operators.base import fill_unknown
 from torchrestore.reductions import quantile, safe_sqrt
 from torchrestore.settings import setting
 from torchrestore.tasks.edit.reconstruct import GradientReconstruct
@@ -17,10 +19,13 @@ _FINEST = 1024  # larger images get no further levels, so their size does not ch
 _SAMPLES = 250_000
 
 
-def log_attenuation(x: Tensor, beta: float | Tensor, threshold: float, noise: float) -> Tensor:
+def log_attenuation(
+    x: Tensor, beta: float | Tensor, threshold: float, noise: float, known: Tensor | None = None
+) -> Tensor:
     """``log Φ = (beta - 1) Σ log(‖∇x‖ / α)`` over a pyramid of one channel (Fattal et al. 2002).
 
-    α is ``threshold`` times the level's mean. Gradients below ``noise`` count as that large.
+    α is ``threshold`` times the level's mean where it is ``known``. Gradients below ``noise``
+    count as that large.
     """
     total = x.new_zeros(1, 1, 1, 1)
     for level in reversed(pyramid(x, _COARSEST)):
@@ -28,14 +33,22 @@ def log_attenuation(x: Tensor, beta: float | Tensor, threshold: float, noise: fl
         # A pixel's backward difference is its neighbour's forward one; the last of those is 0.
         square = (across + across.roll(1, -1)).square() + (down + down.roll(1, -2)).square()
         size = safe_sqrt(square) / 2 + noise
-        relative = size / (threshold * size.mean((2, 3), keepdim=True))
+        share = torch.ones_like(size) if known is None else resize(known, size.shape[-2:])
+        usual = (share * size).sum((2, 3), keepdim=True) / share.sum((2, 3), keepdim=True)
+        relative = size / (threshold * usual)
         total = resize(total, level.shape[-2:]) + (beta - 1) * relative.log()
     return total
 
 
-def _level(x: Tensor, share: float) -> Tensor:
-    """Per image, over evenly spread pixels that are not NaN; 1 if there are none."""
-    values = x.flatten(1)[:, :: x[0].numel() // _SAMPLES | 1]
+def _blown(light: Tensor) -> Tensor:
+    """True at the very brightest value, if enough pixels share it to have been clipped."""
+    top = light == light.amax((2, 3), keepdim=True)
+    return top & (top.sum((2, 3), keepdim=True) > max(8, light[0].numel() // 1000))
+
+
+def _level(x: Tensor, share: float, blank: Tensor) -> Tensor:
+    """Per image, over evenly spread pixels that are neither blank nor NaN; 1 if there are none."""
+    values = x.masked_fill(blank, torch.nan).flatten(1)[:, :: x[0].numel() // _SAMPLES | 1]
     values = torch.where(values.isnan().all(1, keepdim=True), 1.0, values)
     return quantile(values, share, interpolate=True).reshape(-1, 1, 1, 1)
 
@@ -45,7 +58,8 @@ class ToneMap(Layer):
 
     Φ is the multi-scale attenuation of Fattal et al. 2002 (Deng 2013, §2.1.1). The input is linear
     radiance in any unit, where zeros and negative values are black. The output is encoded for
-    display, in [0, 1]. Gradients are exact.
+    display, in [0, 1]. A painted frame and clipped lights do not affect the rest. Gradients are
+    exact.
 
     Args:
         beta: In (0, 1]. Lower values compress more; 1 leaves a global curve.
@@ -88,16 +102,18 @@ class ToneMap(Layer):
         check_channels(y, (1, 3), "y")
         y = y.clamp(min=0)
         light = luma(y)
+        blank = unless_all(painted_frame(y) | _blown(light))
         # A floor just under the darkest lit pixels keeps the step to a true zero small.
-        floor = _level(torch.where(light > 1e-30, light, torch.nan), 0.01) / 4
-        log = (light + floor).log()
-        small = shrink(log, _FINEST)
-        scale = log_attenuation(small, self.beta.value, self.threshold, self.noise).exp()
-        field = Gradient()(log) * resize(scale, log.shape[-2:])[:, :, None]
-        x = self.reconstruct(log, field)
-        x = x - _level(x, 0.5)
+        floor = _level(light.where(light > 1e-30, torch.nan), 0.01, blank) / 4
+        log, known = (light + floor).log(), (~blank).to(y)
+        seen = log if can_read_values() and not bool(blank.any()) else fill_unknown(log, known)
+        settings = self.beta.value, self.threshold, self.noise
+        scale = log_attenuation(shrink(seen, _FINEST), *settings, shrink(known, _FINEST)).exp()
+        field = Gradient()(seen) * resize(scale, log.shape[-2:])[:, :, None]
+        x = self.reconstruct(seen, field) + (log - seen)
+        x = x - _level(x, 0.5, blank)
         top, headroom = (
-            _level(x, self.white).clamp(min=1e-3),
+            _level(x, self.white, blank).clamp(min=1e-3),
             -(log.new_ones(()) * self.key.value).log(),
         )
         power = (headroom / top).clamp(0.3, 1)

@@ -6,9 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrestore.checks import check_channels, check_count, check_number, check_white_is_one
+from torchrestore.checks import (
+    check_channels,
+    check_choice,
+    check_count,
+    check_number,
+    check_white_is_one,
+)
 from torchrestore.color import from_ycbcr, to_ycbcr
-from torchrestore.configured import settings_of
 from torchrestore.laplacian import solve_grid
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.gradient_dictionary import (
@@ -21,12 +26,15 @@ from torchrestore.learned.gradient_dictionary import (
 from torchrestore.operators import Gradient, jpeg
 from torchrestore.operators.jpeg import Grid, Quality
 from torchrestore.operators.jpeg_traces import find_grid
+from torchrestore.settings import filled
 from torchrestore.tasks.jpeg.blocking import blocking_mask
 from torchrestore.tasks.jpeg.curves import Curve, apply_curve, as_curve, curve_estimates, storable
 from torchrestore.tasks.jpeg.enhance import Enhanced
 from torchrestore.tasks.jpeg.examples import Photographs, build_dictionary, example_pairs
 from torchrestore.tiling import in_tiles
 from torchrestore.weights import Weight, WeightLike
+
+_METHODS = {"corrected": (10.0, TEMPERATURE), "source": (1.0, 0.0)}
 
 
 class DictionaryDeblock(Layer):
@@ -44,10 +52,12 @@ class DictionaryDeblock(Layer):
         photographs: What to build from: a folder, files or images. By default, the bundled ones.
         size: The entries of each of the six dictionaries.
         dictionary: Use this one as it is, and build none.
-        weight: How closely to follow ``g``. The thesis has 1.
+        method: ``"corrected"`` adds to each gradient patch what its matches were missing.
+            ``"source"`` replaces it by the best match's clean patch, which loses some detail.
+        weight: How closely to follow ``g``; by default 10, or 1 for ``"source"``.
         candidates: The matches that each patch chooses among.
         smoothness: The cost of disagreement where patches overlap; 0 ignores the neighbours.
-        temperature: How evenly the candidates are mixed; 0 takes the best alone, as in the thesis.
+        temperature: How evenly the candidates are mixed; by default 0.5, or 0 for ``"source"``.
         learnable: Make the weight a positive parameter. The dictionary's corrections always are.
 
     >>> from torchrestore import samples
@@ -69,19 +79,22 @@ class DictionaryDeblock(Layer):
         photographs: Photographs | None = None,
         size: int = 2048,
         dictionary: GradientDictionary | None = None,
-        weight: float | Tensor = 10.0,
+        method: str = "corrected",
+        weight: WeightLike = None,
         candidates: int = CANDIDATES,
         smoothness: float = SMOOTHNESS,
-        temperature: float = TEMPERATURE,
+        temperature: float | None = None,
         learnable: bool = False,
     ) -> None:
         super().__init__()
         self.curve = as_curve(curve)
         self.register_buffer("tables", jpeg.as_tables(quality)[0])
-        self.weight = Weight(weight, learnable=learnable)
+        self.method = check_choice(method, "method", _METHODS)
+        level, evenness = filled(_METHODS[method], weight, temperature)
+        self.weight = Weight(level, learnable=learnable)
         self.candidates = check_count(candidates, "candidates")
         self.smoothness = check_number(smoothness, "smoothness", at_least=0)
-        self.temperature = check_number(temperature, "temperature", at_least=0)
+        self.temperature = check_number(evenness, "temperature", at_least=0)
         if dictionary is None:
             dictionary = GradientDictionary(size)
             pairs = example_pairs(photographs, self.tables, subsampling)
@@ -90,8 +103,7 @@ class DictionaryDeblock(Layer):
             raise TypeError(f"dictionary must be a GradientDictionary, not {dictionary!r}")
         self.dictionary = dictionary
         # A model file then opens without the photographs, and without building anything.
-        stored = {"curve": storable(curve), "photographs": None, "dictionary": dictionary}
-        self._arguments = ((), settings_of(self) | stored)
+        self.remember(curve=storable(curve), photographs=None, dictionary=dictionary)
 
     @staticmethod
     def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
@@ -151,7 +163,7 @@ class DictionaryDeblock(Layer):
 
     def _gradient_change(self, planes: Tensor) -> Tensor:
         """``(C, 2, H, W)``, laid out as :class:`Gradient` does."""
-        settings = (self.candidates, self.smoothness, self.temperature)
+        settings = (self.candidates, self.smoothness, self.temperature, self.method == "source")
         fields = [
             self.dictionary.correct(index, field, *settings)
             for index, field in enumerate(gradient_fields(planes))

@@ -12,7 +12,7 @@ from torchrestore.layer import batched
 from torchrestore.masks import as_mask
 from torchrestore.operators import Gradient, solve_screened_poisson
 from torchrestore.reductions import quantile
-from torchrestore.settings import check_method
+from torchrestore.settings import check_method, li_in_version_1
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.tasks.separate.smoothness import RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
@@ -30,7 +30,8 @@ _UNBOUNDED = 1e4
 _METHODS: dict[str, tuple[float, dict[str, Any]]] = {
     "chromaticity": (2.0, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
     "retinex": (1e6, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
-    "source": (0.25, {"thresholds": (0.316, 0.079)}),
+    "source": (0.25, {"thresholds": (1, 1 / 16), "summed": True}),
+    "literal": (0.25, {"thresholds": (0.316, 0.079)}),
 }
 
 
@@ -40,7 +41,7 @@ class Intrinsic(NamedTuple):
     image: Tensor
     """The reflectance, at most 1."""
     shading: Tensor
-    """``(B, 1, H, W)``; per channel with ``method="source"``."""
+    """``(B, 1, H, W)``; per channel with Li's methods."""
 
 
 class IntrinsicImage(Estimator):
@@ -51,10 +52,11 @@ class IntrinsicImage(Estimator):
     Args:
         weight: A number, one value per image, a map, or ``None`` for the method's own. More
             leaves sharper detail in the shading.
-        method: ``"source"`` is Li's, which knows edges by their size alone. White light leaves
-            the chromaticity alone, so ``"chromaticity"`` first gives the reflectance whatever
-            brightness changes go with changes of colour. ``"retinex"`` is colour Retinex (Grosse
-            et al. 2009). A grey image is always treated as by ``"source"``.
+        method: White light leaves the chromaticity alone, so ``"chromaticity"`` first gives the
+            reflectance whatever brightness changes go with changes of colour. ``"retinex"`` is
+            colour Retinex (Grosse et al. 2009). ``"source"`` is Li's, which keeps large edges and
+            those of colour. ``"literal"`` is his Algorithm 1 as printed, which knows edges by
+            their size alone; the first two fall back to it on a grey image.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
@@ -75,12 +77,21 @@ class IntrinsicImage(Estimator):
     ) -> None:
         super().__init__()
         self.method = method = check_method(method, _METHODS, li="source")
+        self.remember(method=method)
         self.weight = Weight(weight, learnable=learnable)
         # Only the one that serves colour pictures learns, so that no parameter goes unused.
         layer = partial(RelativeSmoothness, backward=backward)
-        free, bounded = per_iteration and method != "source", per_iteration and method == "source"
-        self.separate = layer(**_METHODS[method][1], offset="none", joint=True, per_iteration=free)
-        self.bounded = layer(**_METHODS["source"][1], per_iteration=bounded)
+        own = method in ("source", "literal")
+        self.separate = layer(
+            **_METHODS[method][1],
+            offset="none",
+            joint=True,
+            per_iteration=per_iteration and not own,
+        )
+        self.grey_method = method if own else "literal"
+        self.bounded = layer(**_METHODS[self.grey_method][1], per_iteration=per_iteration and own)
+
+    stored_settings = staticmethod(li_in_version_1)
 
     @batched("y", "shading")
     def estimate(
@@ -130,12 +141,15 @@ class IntrinsicImage(Estimator):
         self, y: Tensor, small: Tensor, weight: WeightLike = None, mask: Tensor | None = None
     ) -> tuple[RelativeSmoothness, Tensor, dict[str, Any]]:
         """The layer that splits off the log shading of ``small``, and its arguments."""
-        method, size = "source" if y.shape[1] == 1 else self.method, small.shape[-2:]
+        method, size = self.grey_method if y.shape[1] == 1 else self.method, small.shape[-2:]
         level = self.weight(y, weight, lambda: y.new_tensor(_METHODS[method][0]))
         level = level if level.shape[-2:] == (1, 1) else resize(level, size)
         if mask is not None:
             mask = resize(as_mask(mask, signed=True, y=y), size).clamp(-1, 1)
-        if method == "source":
+        if method == "source" and y.shape[1] == 3:
+            edges = _colour_edges(Gradient()(_chromaticity(small)))
+            mask = edges if mask is None else mask + (1 - mask.abs()) * edges
+        if method == self.grey_method:
             options = {"weight": level, "mask": mask, "lower": None, "upper": 0.0}
             return self.bounded, small.clamp(min=_BLACK).log(), options
         log, edges = self._without_colour_edges(small, mask)
@@ -148,7 +162,7 @@ class IntrinsicImage(Estimator):
         outline = gradient((y.amax(1, keepdim=True) > 0).to(y)).abs()
         chroma = gradient(_chromaticity(y)) * (1 - outline)
         if self.method == "retinex":
-            edges = (chroma.square().sum((1, 2)) > _RETINEX_EDGE**2).to(y)[:, None]
+            edges = _colour_edges(chroma)
         else:
             change = box_filter(chroma.flatten(1, 2), 1).square().sum(1, keepdim=True)
             edges = 1 - 1 / (1 + (change / _CHROMA_EDGE**2).square())
@@ -175,6 +189,10 @@ def _chromaticity(y: Tensor) -> Tensor:
     """Two orthonormal axes of log colour that a change of brightness leaves alone."""
     red, green, blue = (y + _CHROMA_BLACK).log().unbind(1)
     return torch.stack([(red - blue) / 2**0.5, (red + blue - 2 * green) / 6**0.5], 1)
+
+
+def _colour_edges(chroma: Tensor) -> Tensor:
+    return (chroma.square().sum((1, 2)) > _RETINEX_EDGE**2).to(chroma)[:, None]
 
 
 def _explained_by(chroma: Tensor, brightness: Tensor) -> Tensor:

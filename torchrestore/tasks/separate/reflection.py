@@ -10,10 +10,10 @@ from torchrestore.checks import check_count
 from torchrestore.layer import batched
 from torchrestore.operators import Laplacian
 from torchrestore.priors import L0
-from torchrestore.settings import check_method, filled
-from torchrestore.solvers.laplacian_hqs import LaplacianHQS, check_thresholds, falling
+from torchrestore.settings import check_method, filled, li_in_version_1
+from torchrestore.solvers.laplacian_hqs import AdamHQS, LaplacianHQS, check_thresholds, falling
 from torchrestore.tasks.estimator import Estimator
-from torchrestore.tasks.separate.smoothness import RelativeSmoothness
+from torchrestore.tasks.separate.smoothness import LI, RelativeSmoothness
 from torchrestore.weights import Weight, WeightLike
 
 _WINDOW = 384
@@ -21,7 +21,8 @@ _SHARP = 0.05  # the mean absolute Laplacian of a crisp photograph
 _SUPPRESSIONS = {"gentle": (None, 4e-3, (0.11, 0.02), 8), "source": (0.002, 1e-4, (1, 2e-4), 25)}
 _METHODS: dict[str, dict[str, Any]] = {
     "gentle": {"thresholds": (0.08, 0.015), "anchor": 1e-3, "offset": "shared", "joint": True},
-    "source": {},
+    "source": LI,
+    "literal": {},
 }
 
 
@@ -47,9 +48,10 @@ class SuppressReflection(Estimator):
     Args:
         weight: A number, one value per image, a map, or ``None`` for up to 0.0024, by the image's
             sharpness (λ). More removes more of both layers.
-        method: Gives the defaults. ``"gentle"`` has anchor 0.004 and thresholds (0.11, 0.02) over
-            8 steps. ``"source"`` has 0.0001 and (1, 0.0002) over 25, at weight 0.002.
-        anchor: Holds the tones, in place of the source's few steps of gradient descent.
+        method: ``"gentle"`` solves each step exactly, with anchor 0.004 and thresholds
+            (0.11, 0.02) over 8 steps. ``"source"`` is Algorithm 9, with 100 steps of Adam in each
+            of 25, thresholds (1, 0.0002) and weight 0.002. It is a hundred times slower.
+        anchor: Holds the tones in an exact step.
         thresholds: The gradient below which the first and the last step cut.
         iterations: The number of splitting steps.
         learnable: Make the weight a positive parameter.
@@ -78,7 +80,7 @@ class SuppressReflection(Estimator):
         )
         self.prior = L0(weight, learnable=learnable)  # stored models have the weight here
         steps = falling(*check_thresholds(limits), check_count(iterations, "iterations"))
-        self.solver = LaplacianHQS(
+        self.solver = (AdamHQS if method == "source" else LaplacianHQS)(
             L0(), steps, anchor=hold, backward=backward, per_iteration=per_iteration
         )
 
@@ -112,7 +114,8 @@ class SeparateReflection(Estimator):
         weight: A number, one value per image, a map, or ``None`` for up to 0.001, by the image's
             sharpness. More removes more of both layers.
         method: ``"gentle"`` cuts only faint gradients, and holds tones and colours. ``"source"``
-            has Li's settings, and his weight of 0.005 by default.
+            is Li's, with a weight of 0.01 by default. ``"literal"`` follows his Eq. 4.7 as
+            printed, at 0.005, which ruins most photographs.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
@@ -131,15 +134,20 @@ class SeparateReflection(Estimator):
     ) -> None:
         super().__init__()
         self.method = method = check_method(method, _METHODS, li="source")
+        self.remember(method=method)
         self.weight = Weight(weight, learnable=learnable)
         self.separate = RelativeSmoothness(
             **_METHODS[method], backward=backward, per_iteration=per_iteration
         )
 
+    stored_settings = staticmethod(li_in_version_1)
+
     def _weight(self, y: Tensor, given: WeightLike) -> Tensor:
-        if self.method == "source":
-            return self.weight(y, given, lambda: self.separate.weight(y))
-        return self.weight(y, given, lambda: 1e-3 * _sharpness(y))
+        if self.method == "gentle":
+            return self.weight(y, given, lambda: 1e-3 * _sharpness(y))
+        return self.weight(
+            y, given, lambda: y.new_tensor(0.01 if self.method == "source" else 5e-3)
+        )
 
     @batched("y")
     def estimate(

@@ -10,12 +10,14 @@ from torchrestore.checks import check_choice, check_count, check_number
 from torchrestore.layer import batched
 from torchrestore.priors import TruncatedQuadratic
 from torchrestore.solvers import Solution
-from torchrestore.solvers.laplacian_hqs import LaplacianHQS, check_thresholds, falling
+from torchrestore.solvers.laplacian_hqs import LaplacianHQS, SummedHQS, check_thresholds, falling
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.weights import Weight, WeightLike
 
 Bound = float | Tensor | None
 
+LI: dict[str, Any] = {"thresholds": (1 / 20, 1 / 80), "iterations": 3, "summed": True}
+"""The settings that give results like Li's."""
 OFFSETS = ("channel", "shared", "balanced", "none")
 
 
@@ -30,7 +32,7 @@ class Layers(NamedTuple):
 class RelativeSmoothness(Estimator):
     """``argmin ½‖Δ(y - x)‖² + weight · Σ min(|∇x|² / k, 1)`` within bounds (Li 2015, ch. 4).
 
-    The defaults are Li's, whose λ is ``1 / (2 * weight)`` and whose β is ``1 / threshold²``.
+    The defaults follow Li's text, whose λ is ``1 / (2 * weight)`` and β is ``1 / threshold²``.
     Gradients through the threshold are straight-through estimates.
 
     Args:
@@ -43,6 +45,8 @@ class RelativeSmoothness(Estimator):
             ``"channel"``, by one that is ``"shared"``, not at all (``"none"``), or so that the
             channels also have equal means (``"balanced"``, Li's Eq. 5.3).
         joint: Decide once per pixel what is an edge, not per direction and channel.
+        summed: Keep a gradient where its magnitudes, summed over three channels, reach the
+            threshold, which is then 1 / β. It overrides ``joint``.
         learnable: Make the weight a positive parameter.
         backward, per_iteration: See :class:`~torchrestore.solvers.Solver`.
 
@@ -61,6 +65,7 @@ class RelativeSmoothness(Estimator):
         anchor: float = 0.0,
         offset: str = "channel",
         joint: bool = False,
+        summed: bool = False,
         learnable: bool = False,
         backward: str = "unrolled",
         per_iteration: bool = False,
@@ -72,7 +77,7 @@ class RelativeSmoothness(Estimator):
         knee = min(0.01, last / 5)
         prior = partial(TruncatedQuadratic, threshold=knee, isotropic=joint, couple_channels=joint)
         self.prior = prior(weight, learnable=learnable)  # stored models have the weight here
-        self.solver = LaplacianHQS(
+        self.solver = (SummedHQS if summed else LaplacianHQS)(
             prior(), steps, anchor=anchor, backward=backward, per_iteration=per_iteration
         )
         self.offset = check_choice(offset, "offset", OFFSETS)

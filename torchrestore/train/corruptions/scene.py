@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrestore.checks import check_number
 from torchrestore.filters import gaussian_filter
-from torchrestore.train.corruptions.base import Corruption, Range, bounds, python_random
+from torchrestore.train.corruptions.base import Corruption, Range, bounds, python_random, tint
 
 
 class Scene(Corruption):
@@ -17,6 +17,7 @@ class Scene(Corruption):
         darken: The share of images that are underexposed.
         tell: Give the network ``levels``, the black and white of a picture that the crop could be
             a part of. A crop's own range is narrower than what the network will meet.
+        fade: The share of images whose blacks are lifted, as by haze or film.
     """
 
     def __init__(
@@ -26,11 +27,13 @@ class Scene(Corruption):
         softness: Range = (0.5, 1.8),
         darken: float = 0.3,
         tell: bool = False,
+        fade: float = 0.0,
     ) -> None:
         self.corruption, self.tell = corruption, tell
         self.soften = check_number(soften, "soften", at_least=0, at_most=1)
         self.softness = bounds(softness, "softness")
         self.darken = check_number(darken, "darken", at_least=0, at_most=1)
+        self.fade = check_number(fade, "fade", at_least=0, at_most=1)
 
     def example(self, clean: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         draw = python_random(generator)
@@ -38,6 +41,9 @@ class Scene(Corruption):
             clean = gaussian_filter(clean[None], draw.uniform(*self.softness))[0].clamp(0, 1)
         if draw.random() < self.darken:
             clean = draw.uniform(0.35, 1) * clean.clamp(min=0) ** draw.uniform(1, 1.8)
+        if self.fade and draw.random() < self.fade:
+            black = draw.uniform(0, 0.2) * tint(draw, 0.15)[: len(clean)]
+            clean = black + (draw.uniform(0.8, 1) - black) * clean
         example = self.corruption.example(clean, generator)
         if self.tell:
             own = torch.stack(example["input"].aminmax())
