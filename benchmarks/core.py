@@ -68,7 +68,7 @@ def tv_race():
         steps = fewest_iterations(peer, y, 256)
         other = seconds(functools.partial(peer, steps), 3, warm_up=False)
         result = f"{other / own:.0f}× ({own:.3f} s, {count} steps)"
-        yield Row(f"Speed over {name}", result, f"{other:.2f} s, {steps} steps", f"{target}×")
+        yield Row(f"Speed over {name}", result, f"{other:.2f} s, {steps} steps")
     certified = seconds(lambda: tr.TVDenoise(0.1, couple_channels=False)(y), 15)
     yield Row("With `tol=1e-3`, which proves the gap", f"{certified:.3f} s")
 
@@ -91,9 +91,9 @@ def l0_race():
 
     layer = tr.L0Smooth(0.01)
     own, other = seconds(lambda: layer(y), 9), seconds(peer)
-    yield Row("Speed over OpenCV", f"{other / own:.1f}× ({own:.3f} s)", f"{other:.3f} s", "2.5×")
+    yield Row("Speed over OpenCV", f"{other / own:.1f}× ({own:.3f} s)", f"{other:.3f} s")
     theirs = objective(torch.from_numpy(peer()).permute(2, 0, 1)[None])
-    yield Row("Objective", f"{objective(layer(y)):.0f}", f"{theirs:.0f}", "no higher")
+    yield Row("Objective", f"{objective(layer(y)):.0f}", f"{theirs:.0f}")
 
 
 def deconvolution_cases():
@@ -116,13 +116,11 @@ def deconvolution():
         return mean_psnr(map(layer, inputs, kernels), truths)
 
     default = score(tr.Deconvolve())
-    yield Row(
-        "`Deconvolve()`", f"{default:.2f} dB", f"input {mean_psnr(inputs, truths):.2f}", "30.2"
-    )
+    yield Row("`Deconvolve()`", f"{default:.2f} dB", f"input {mean_psnr(inputs, truths):.2f}")
     for prior in ("tv", "stv", "hyper-laplacian"):
         yield Row(f'`prior="{prior}"`', f"{score(tr.Deconvolve(prior=prior)):.2f} dB")
     learned = score(tr.pretrained("deconvolve"))
-    yield Row('`pretrained("deconvolve")`', f"{learned:.2f} dB", target=f"{default + 0.5:.2f}")
+    yield Row('`pretrained("deconvolve")`', f"{learned:.2f} dB")
 
 
 @benchmark("Deconvolution time", timed=True)
@@ -133,7 +131,7 @@ def deconvolution_time():
     other = seconds(
         lambda: [restoration.richardson_lucy(y[0].numpy(), k.numpy(), 30) for y, k, _ in cases]
     )
-    yield Row("`Deconvolve()`, all eight", f"{own:.2f} s", f"{other:.2f} s", "no slower")
+    yield Row("`Deconvolve()`, all eight", f"{own:.2f} s", f"{other:.2f} s")
 
 
 @benchmark("Automatic weights")
@@ -147,8 +145,8 @@ def automatic_weights():
 
     best = max(score(tr.TVDenoise(step * 0.005)) for step in range(12, 22))
     beside = f"best fixed TV {best:.2f}"
-    yield Row("`TVDenoise()`", f"{score(tr.TVDenoise()):.2f} dB", beside, f"{best - 0.2:.2f}")
-    yield Row("`STVDenoise()`", f"{score(tr.STVDenoise()):.2f} dB", target=f"{best + 0.3:.2f}")
+    yield Row("`TVDenoise()`", f"{score(tr.TVDenoise()):.2f} dB", beside)
+    yield Row("`STVDenoise()`", f"{score(tr.STVDenoise()):.2f} dB")
     yield Row("`TGVDenoise()`", f"{score(tr.TGVDenoise()):.2f} dB")
 
 
@@ -162,9 +160,7 @@ def stv_time():
         options = {"eps": 0, "max_num_iter": 200, "channel_axis": 0}
         peer = functools.partial(restoration.denoise_tv_chambolle, y.numpy(), 0.1, **options)
         own, other = seconds(functools.partial(layer, y), 3), seconds(peer, 3)
-        yield Row(
-            name, f"{own / other:.1f}× the time ({own:.2f} s)", f"{other:.2f} s", "at most 3×"
-        )
+        yield Row(name, f"{own / other:.1f}× the time ({own:.2f} s)", f"{other:.2f} s")
 
 
 def _growth_call(name: str, side: int):
@@ -188,4 +184,4 @@ def growth():
         small = seconds(_growth_call(name, 1024), 3)
         large = seconds(_growth_call(name, 3240), repeats, warm_up=repeats > 1)
         result = f"{large / small:.1f}× the time, {memory[1] / memory[0]:.1f}× the memory"
-        yield Row(f"`{name}`", result, f"1 MP: {small:.2f} s, {memory[0]:.2f} GB", "15×, 11×")
+        yield Row(f"`{name}`", result, f"1 MP: {small:.2f} s, {memory[0]:.2f} GB")

@@ -55,7 +55,7 @@ def blind():
         ]
         for limit, target in zip((2, 3), targets, strict=True):
             count = sum(ratio < limit for ratio in ratios)
-            yield Row(f"`{prior}`, ratio under {limit}", f"{count} of 32", target=target)
+            yield Row(f"`{prior}`, ratio under {limit}", f"{count} of 32")
         yield Row(f"`{prior}`, median ratio", f"{statistics.median(ratios):.2f}")
 
 
@@ -110,7 +110,7 @@ def rotation():
         gain = mean_psnr(map(tr.RotationDeblur(axes=axes), blurry), truths) - before
         uniform = mean_psnr(map(tr.BlindDeconvolve(21), blurry), truths) - before
         beside = f"input {before:.2f} dB; `BlindDeconvolve` {uniform:+.2f} dB"
-        yield Row(f"{name}, gain", f"{gain:+.2f} dB", beside, "at least 3 dB")
+        yield Row(f"{name}, gain", f"{gain:+.2f} dB", beside)
 
 
 @benchmark("Blind deblurring speed", timed=True)
@@ -124,4 +124,4 @@ def blind_speed():
         ('`prior="l1l2"`', tr.BlindDeconvolve(prior="l1l2"), "Krishnan: 3 minutes", ""),
         ("`RotationDeblur`", tr.RotationDeblur(), "Krishnan: 10 minutes", ""),
     ):
-        yield Row(name, f"{seconds(lambda layer=layer: layer(y), 2):.2f} s", beside, target)
+        yield Row(name, f"{seconds(lambda layer=layer: layer(y), 2):.2f} s", beside)

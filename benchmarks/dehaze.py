@@ -26,7 +26,7 @@ def haze():
         ("Dark channel in one window, `sky=0`, floor 0.1", tr.Dehaze(**source), ""),
     ):
         gain = mean_psnr(map(layer, hazy), clean) - before
-        yield Row(name, f"{gain:+.2f} dB", f"input {before:.2f} dB", target)
+        yield Row(name, f"{gain:+.2f} dB", f"input {before:.2f} dB")
 
 
 @benchmark("Haze with near-infrared")
@@ -42,7 +42,7 @@ def haze_nir():
         return f"{mean(tr.metrics.fusion_score(layer(a, b), a, b).item() for a, b in pairs):.3f}"
 
     single = score(lambda visible, _: tr.Dehaze()(visible))
-    yield Row("`NIRDehaze`", score(tr.NIRDehaze()), f"`Dehaze` {single}", "above `Dehaze`")
+    yield Row("`NIRDehaze`", score(tr.NIRDehaze()), f"`Dehaze` {single}")
     yield Row('`method="source"`', score(tr.NIRDehaze(method="source")), "thesis 0.54")
 
 
@@ -58,7 +58,7 @@ def haze_night():
         return f"{mean(tr.metrics.ssim(layer(y), x).item() for y, x in pairs):.3f}"
 
     beside = f"`Dehaze` {score(tr.Dehaze())}, input {score(torch.clone)}"
-    yield Row("`NightDehaze`", score(tr.NightDehaze()), beside, "above `Dehaze`")
+    yield Row("`NightDehaze`", score(tr.NightDehaze()), beside)
     yield Row('`method="source", brighten=0`', score(tr.NightDehaze(method="source", brighten=0)))
 
 
@@ -78,9 +78,7 @@ def underwater():
         return f"{mean_psnr(map(layer, raw), reference):.2f} dB"
 
     default, alone = tr.UnderwaterDehaze(), tr.UnderwaterDehaze(method="source")
-    yield Row(
-        "`UnderwaterDehaze`", score(default), f"stretch {score(_stretch)}", "above the stretch"
-    )
+    yield Row("`UnderwaterDehaze`", score(default), f"stretch {score(_stretch)}")
     yield Row('`method="source"`', score(alone), f"input {score(torch.clone)}")
 
 
@@ -90,5 +88,5 @@ def haze_speed():
     y = day_haze(resize(tr.samples.photograph()[None], (1000, 1000)))
     for layer in (tr.Dehaze(), tr.NightDehaze(), tr.UnderwaterDehaze()):
         elapsed = seconds(partial(layer, y), 3)
-        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.2f} s", target="under 2 s")
+        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.2f} s")
     yield Row("`NIRDehaze`", f"{seconds(partial(tr.NIRDehaze(), y, y[:, :1]), 3):.2f} s")

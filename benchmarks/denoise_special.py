@@ -28,7 +28,7 @@ def wnnm():
     clean = images("set12")
     results = [tr.WNNMDenoise()(with_noise(x, 25 / 255, i)) for i, x in enumerate(clean)]
     published = "published: BM3D 29.97, WNNM 30.28"
-    yield Row("`WNNMDenoise`", f"{mean_psnr(results, clean):.2f} dB", published, "at least 30.0")
+    yield Row("`WNNMDenoise`", f"{mean_psnr(results, clean):.2f} dB", published)
 
 
 @benchmark("Cauchy noise")
@@ -44,9 +44,7 @@ def cauchy():
         y = with_cauchy_noise(clean, gamma)
         score = mean_psnr([tr.CauchyDenoise()(y)], [clean])
         name = f"γ = {level}/255"
-        yield Row(
-            f"{name}, `CauchyDenoise`", f"{score:.2f} dB", f"Cho: {cho:.2f}", f"at least {target}"
-        )
+        yield Row(f"{name}, `CauchyDenoise`", f"{score:.2f} dB", f"Cho: {cho:.2f}")
         solver = solvers.ADMM(priors.TV(), fidelity=fidelity.Cauchy(gamma), iterations=100)
         weights = [share * gamma for share in (0.11, 0.16, 0.22, 0.3, 0.42)]
         results = [solver(y, weight=w, start=median_blur(y, 3)) for w in weights]
@@ -69,7 +67,7 @@ def guided():
     alone = mean_psnr(map(tr.TVDenoise(), noisy), clean)
     for method, target in (("matched", "at least 1 dB more"), ("spectral", "")):
         score = mean_psnr(map(tr.GuidedDenoise(method=method), noisy, guides), clean)
-        yield Row(f'`method="{method}"`', f"{score:.2f} dB", f"`TVDenoise` {alone:.2f}", target)
+        yield Row(f'`method="{method}"`', f"{score:.2f} dB", f"`TVDenoise` {alone:.2f}")
 
 
 def _one_pass(side):
@@ -88,6 +86,6 @@ def nonlocal_speed():
         (tr.CauchyDenoise(), with_cauchy_noise(clean, 5 / 255), 20),
     ):
         elapsed = seconds(lambda layer=layer, y=y: layer(y), 1, warm_up=False)
-        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.1f} s", target=f"under {limit} s")
+        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.1f} s")
     small, large = (1000 * isolated(_one_pass, side)[1] for side in (128, 512))
     yield Row("Memory at 512², 16 times the groups", f"{large:.0f} MB", f"{small:.0f} MB at 128²")

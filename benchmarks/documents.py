@@ -34,8 +34,8 @@ def document_clean():
             ):
                 shares.append(abs(contrast(x, page, where) / contrast(rgb, page, where)))
         name = "`DocumentClean`" if method == "tinted" else '`method="source"`'
-        yield Row(f"{name}, stain contrast removed", f"{1 - max(stains):.0%}", "", targets[0])
-        yield Row(f"{name}, ink contrast kept", f"{min(inks):.0%}", "", targets[1])
+        yield Row(f"{name}, stain contrast removed", f"{1 - max(stains):.0%}")
+        yield Row(f"{name}, ink contrast kept", f"{min(inks):.0%}")
 
 
 def baselines(path, width):
@@ -67,7 +67,7 @@ def text_lines():
             shares.append((values == label).float().mean().item())
             good.append(label > 0 and uses[label] == 1 and shares[-1] >= 0.9)
     result = f"{sum(good)} of {len(good)} ({mean(good):.0%})"
-    yield Row("Baselines in a label of their own", result, "", "at least 90%")
+    yield Row("Baselines in a label of their own", result)
     yield Row("Mean share of a baseline in its label", f"{mean(shares):.1%}")
 
 
@@ -96,6 +96,6 @@ def document_speed():
         del page
         for name, *more in (("document-clean", "--mark", mark), ("document-enhance",)):
             elapsed, _, peak = isolated(_command, name, cube, "-o", out, *more)
-            yield Row(f"`{name}`", f"{elapsed:.0f} s, {peak:.1f} GB", "", "under 60 s and 4 GB")
+            yield Row(f"`{name}`", f"{elapsed:.0f} s, {peak:.1f} GB")
     slowest = max(seconds(partial(tr.TextLines(), page), 1) for page in pages().values())
-    yield Row("`TextLines`", f"{slowest:.1f} s", "", "under 3 s")
+    yield Row("`TextLines`", f"{slowest:.1f} s")

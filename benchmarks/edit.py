@@ -51,7 +51,6 @@ def compare(name, cases, methods):
             name if default else f'The same with `method="{method}"`',
             f"{mean(ours):.2f}° ({mean(ours) / mean(theirs) - 1:+.0%})",
             f"per channel {mean(theirs):.2f}°, at error {mean(errors):.4f}",
-            "-30% or lower" * default,
         )
 
 
@@ -110,9 +109,9 @@ def edit_speed():
             3,
         )
         result = f"{ours:.2f} s ({theirs / ours:.1f}× as fast)"
-        yield Row(f"`PoissonClone`, {name}", result, f"OpenCV {theirs:.2f} s", "at least as fast")
+        yield Row(f"`PoissonClone`, {name}", result, f"OpenCV {theirs:.2f} s")
     elapsed = seconds(partial(tr.GradientBoost(), enlarged("coffee", 600, 800)), 3)
-    yield Row("`GradientBoost`", f"{elapsed:.1f} s", "thesis 3 minutes", "under 5 s")
+    yield Row("`GradientBoost`", f"{elapsed:.1f} s", "thesis 3 minutes")
 
 
 @benchmark("Colorization")

@@ -36,7 +36,6 @@ def compared(name, results, plain, truths, target=""):
         name,
         f"{gain:+.2f} dB, {(before - after) / (before - true):.0%} removed",
         f"{mean_psnr(plain, truths):.2f} dB, blockiness {before:.2f} (truth {true:.2f})",
-        target,
     )
 
 
@@ -60,7 +59,7 @@ def jpeg():
         inputs, truths = [through_pillow(x, quality)[part] for x in clean], [x[part] for x in clean]
         result, before = mean_psnr(map(model, inputs), truths), mean_psnr(inputs, truths)
         beside = f"input {before:.2f}{published}"
-        yield Row(f"{name}, quality {quality}", f"{result:.2f} dB", beside, target)
+        yield Row(f"{name}, quality {quality}", f"{result:.2f} dB", beside)
 
 
 @benchmark("Boosted JPEG")
@@ -103,10 +102,10 @@ def jpeg_speed():
     its grid and tables. The dictionary is built once, from the bundled photographs."""
     y, built = through_pillow(images("cbsd68")[0] ** 2, 40), []
     build = seconds(lambda: built.append(tr.DictionaryDeblock(torch.sqrt, 40)), 1, warm_up=False)
-    yield Row("Building a dictionary", f"{build:.1f} s", "", "under 60 s")
+    yield Row("Building a dictionary", f"{build:.1f} s")
     for name, layer, beside, target in (
         ("`JPEGEnhance`", tr.JPEGEnhance(torch.sqrt), "thesis: 15 s at 500×600", "under 2 s"),
         ("`DictionaryDeblock`", built[0], "", "under 10 s"),
         ('`pretrained("deblock")`', tr.pretrained("deblock"), "", ""),
     ):
-        yield Row(name, f"{seconds(lambda: layer(y), 3):.2f} s", beside, target)  # noqa: B023
+        yield Row(name, f"{seconds(lambda: layer(y), 3):.2f} s", beside)  # noqa: B023

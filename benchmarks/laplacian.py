@@ -68,9 +68,9 @@ def laplacian_race():
     for name, ours in (("`solve_grid`", grid), ("`solve`", general)):
         for rival, theirs, target in (("pyamg", best, 3), ("`splu`", direct, 5)):
             result = f"{theirs / ours:.1f}x ({ours:.2f} s)"
-            yield Row(f"{name} against {rival}", result, f"{theirs:.1f} s", f"at least {target}x")
+            yield Row(f"{name} against {rival}", result, f"{theirs:.1f} s")
     ours = int(HSC(graph).report(rhs).iterations)
-    yield Row("Iterations, HSC", str(ours), f"pyamg {steps}", "at most 25")
+    yield Row("Iterations, HSC", str(ours), f"pyamg {steps}")
     yield Row("Iterations, ABF", str(int(ABF(graph).report(rhs).iterations)))
 
 
@@ -104,7 +104,7 @@ def laplacian_condition():
         ones = torch.ones(side, side, dtype=torch.float64)
         matrix = Graph.from_grid(0 * ones, ones[:, 1:], ones[1:]).matrix()
         number = condition_number(HSC(matrix), to_scipy(matrix))
-        yield Row(f"Condition number, {side}²", f"{number:.2f}", str(published), "at most 2")
+        yield Row(f"Condition number, {side}²", f"{number:.2f}", str(published))
 
 
 def _prepare_grid(side):
@@ -121,8 +121,8 @@ def laplacian_growth():
     small, large = (seconds(_prepare_grid(side), 3, warm_up=False) for side in (1024, 2048))
     peak = isolated(_prepare_grid, 2048)[2]
     result = f"{large / small:.1f}x ({large:.1f} s)"
-    yield Row("Time, 4 megapixels over 1", result, f"{small:.2f} s", "at most 5x")
-    yield Row("Memory, 4 megapixels", f"{peak:.2f} GB", target="under 3 GB")
+    yield Row("Time, 4 megapixels over 1", result, f"{small:.2f} s")
+    yield Row("Memory, 4 megapixels", f"{peak:.2f} GB")
 
 
 @benchmark("Diagonal shift", timed=True)
@@ -132,7 +132,7 @@ def laplacian_shift():
     solver = HSC(graph)
     shift, rebuild = seconds(lambda: solver.shifted(3.0)), seconds(lambda: HSC(graph), 3)
     result = f"{rebuild / shift:.0f}x ({1000 * shift:.0f} ms)"
-    yield Row("Speed against a rebuild", result, f"{rebuild:.2f} s", "at least 5x")
+    yield Row("Speed against a rebuild", result, f"{rebuild:.2f} s")
     for t in (3.0, 15.0, 255.0):
         shifted = solver.shifted(t)
         ours, fresh = (int(each.report(rhs).iterations) for each in (shifted, HSC(shifted.graph)))
@@ -173,7 +173,7 @@ def laplacian_eigenpairs():
     peer, found = to_scipy(matrix).tocsc(), []
     ours = once(lambda: found.append(HSC(matrix).eigenpairs(3).values.numpy()))
     theirs = once(lambda: found.append(np.sort(linalg.eigsh(peer, 3, sigma=-1e-8, tol=1e-4)[0])))
-    yield Row("Speed", f"{theirs / ours:.1f}x ({ours:.1f} s)", f"{theirs:.1f} s", "at least 2x")
+    yield Row("Speed", f"{theirs / ours:.1f}x ({ours:.1f} s)", f"{theirs:.1f} s")
     yield Row("Eigenvalues differ by", f"{abs(found[0][1:] / found[1][1:] - 1).max():.0e}")
 
 
@@ -192,4 +192,4 @@ def geodesics():
             error = tr.geodesic_distance(vertices, faces, source) / truth - 1
             errors.append(error[truth > 1e-6].abs().mean().item())
         name = f"Mean error, {len(vertices):,} {kind} points"
-        yield Row(name, f"{np.mean(errors):.2%}", target="under 2%")
+        yield Row(name, f"{np.mean(errors):.2%}")

@@ -45,4 +45,4 @@ def large_files():
         for command, (rest, target) in commands.items():
             files = [source, "-o", Path(name, "out.png"), "--overwrite"]
             elapsed, memory = run_command(*command.split(), *rest, *files)
-            yield Row(f"`{command}`", f"{elapsed:.0f} s, {memory:.1f} GB", target=target)
+            yield Row(f"`{command}`", f"{elapsed:.0f} s, {memory:.1f} GB")

@@ -46,7 +46,7 @@ def tv_layer():
         result = (
             f"{other / own:.0f}× the speed ({own:.2f} s), {memory / other_memory:.1%} of the memory"
         )
-        yield Row(f'`backward="{kind}"`', result, beside, target)
+        yield Row(f'`backward="{kind}"`', result, beside)
 
 
 @benchmark("Learned denoiser")
@@ -64,7 +64,6 @@ def learned_denoiser():
             f"{'Grey' if name == 'set12' else 'Colour'}, σ = {level}/255",
             f"{mean_psnr(map(model, inputs), truths):.2f} dB",
             beside + "; published 29.97, 30.28, 30.44, 30.94" * headline,
-            "29.97" * headline,
         )
 
 
@@ -77,6 +76,4 @@ def learned_denoiser_time():
     for y in (with_noise(image, 25 / 255) for image in (camera[:, ::2, ::2], camera)):
         own = seconds(functools.partial(model, y))
         other = seconds(functools.partial(bm3d.bm3d, y[0].numpy(), 25 / 255), 1, warm_up=False)
-        yield Row(
-            f"{y.shape[1]}² grey", f"{other / own:.0f}× ({own:.3f} s)", f"{other:.1f} s", "10×"
-        )
+        yield Row(f"{y.shape[1]}² grey", f"{other / own:.0f}× ({own:.3f} s)", f"{other:.1f} s")

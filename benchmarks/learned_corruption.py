@@ -38,7 +38,7 @@ def corrupted(kind: str):
 def gain_row(name: str, model, inputs, truths, thesis: str = "", target: str = "") -> Row:
     before = mean_psnr(inputs, truths)
     gain = mean_psnr(map(model, inputs), truths) - before
-    return Row(name, f"{gain:+.2f} dB from {before:.2f}", thesis and f"thesis {thesis}", target)
+    return Row(name, f"{gain:+.2f} dB from {before:.2f}", thesis and f"thesis {thesis}")
 
 
 @benchmark("Localized corruption: networks")
@@ -57,7 +57,7 @@ def corruption_networks():
         yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted(name), thesis, target)
     truths, droplets = images("cbsd68"), tr.pretrained("droplets")
     untouched = mean_psnr((tr.pretrained("snow")(x).clamp(0, 1) for x in truths), truths)
-    yield Row("`snow` on clean photographs", f"{untouched:.1f} dB", target="38")
+    yield Row("`snow` on clean photographs", f"{untouched:.1f} dB")
     for label, corrupt in (("drops", corruptions.Droplets()), ("dirt", corruptions.Dirt())):
         inputs = [corrupt(image, seed) for seed, image in enumerate(truths)]
         yield gain_row(f"`droplets`, synthetic {label}", droplets, inputs, truths)
@@ -95,9 +95,7 @@ def corruption_time():
     thesis = {"snow": 37, "snow-gmm": 12000, "snow-sparse": 2000, "snow-rbm": 850}
     for name, theirs in thesis.items():
         own = seconds(functools.partial(tr.pretrained(name), y), 3 if name == "snow" else 1)
-        yield Row(
-            f"`{name}`", f"{own:.2f} s", f"thesis {theirs} s", "0.5 s" if name == "snow" else "20 s"
-        )
+        yield Row(f"`{name}`", f"{own:.2f} s", f"thesis {theirs} s")
 
 
 def _trained(recipe: str, folder: Path, *options: str):

@@ -34,7 +34,7 @@ def reflection():
     ):
         scores = [kept_and_leaked(layer(a + b), a, b) for a, b in _mixtures(sigma)]
         kept, leaked = map(mean, zip(*scores, strict=True))
-        yield Row(f"{name}, σ = {sigma:g}", f"kept {kept:.3f}, leaked {leaked:.3f}", target=target)
+        yield Row(f"{name}, σ = {sigma:g}", f"kept {kept:.3f}, leaked {leaked:.3f}")
 
 
 @benchmark("Real reflections")
@@ -64,9 +64,7 @@ def reflection_views():
     stacks, scenes = [five_views(*pair) for pair in pairs], [scene for scene, _ in pairs]
     before = mean_psnr([views[0] for views in stacks], scenes)
     gain = mean_psnr(map(tr.MultiViewReflection(), stacks), scenes) - before
-    yield Row(
-        "`MultiViewReflection`", f"{gain:+.2f} dB", f"input {before:.2f} dB", "at least +3 dB"
-    )
+    yield Row("`MultiViewReflection`", f"{gain:+.2f} dB", f"input {before:.2f} dB")
 
 
 def _local_error(truth, estimate, mask):
@@ -95,7 +93,7 @@ def intrinsic():
             errors.append(mean(_local_error(*pair, mask[:1] > 0) for pair in pairs))
         every, held_out = geometric_mean(errors), geometric_mean(errors[1::2])
         result = f"geometric {every:.4f} (others {held_out:.4f}), arithmetic {mean(errors):.4f}"
-        yield Row(f'`IntrinsicImage(method="{method}")`', result, beside, target)
+        yield Row(f'`IntrinsicImage(method="{method}")`', result, beside)
 
 
 @benchmark("Separation speed", timed=True)
@@ -110,8 +108,8 @@ def separation_speed():
     y = sum(layers((1000, 1000)))
     for layer in (tr.SuppressReflection(), tr.SeparateReflection(), tr.IntrinsicImage()):
         elapsed = seconds(partial(layer, y), 3)
-        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.2f} s", target="under 2 s")
+        yield Row(f"`{type(layer).__name__}`", f"{elapsed:.2f} s")
     layer = tr.MultiViewReflection()
     layer(five_views(*layers((64, 64))))
     elapsed = seconds(partial(layer, five_views(*layers((400, 500)))), 1, warm_up=False)
-    yield Row("`MultiViewReflection`", f"{elapsed:.1f} s", target="under 30 s")
+    yield Row("`MultiViewReflection`", f"{elapsed:.1f} s")

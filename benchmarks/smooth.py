@@ -49,9 +49,9 @@ def l0_table():
             score, best = max((mean_psnr([x], [clean]), value) for value, x in results.items())
             beside = f"{gradients(results[best], 1 / 255):,} gradients, at {best:g}"
             regions = name == "Cartoon" and label.strip("`") in ("descent", "potts", "fusion")
-            yield Row(f"{name}, {label}", f"{score:.2f} dB", beside, "above TV" * regions)
+            yield Row(f"{name}, {label}", f"{score:.2f} dB", beside)
     miss = max(abs(gradients(x) / (share * y[0].numel()) - 1) for share, x in results.items())
-    yield Row("`L0Project`, largest miss of its count", f"{miss:.2%}", target="within 1%")
+    yield Row("`L0Project`, largest miss of its count", f"{miss:.2%}")
 
 
 @benchmark("L0 methods, speed", timed=True)
@@ -68,4 +68,4 @@ def l0_speed():
     ):
         layer(y[:, :32, :32])
         elapsed = seconds(lambda layer=layer: layer(y), 3 if limit < 1 else 1, warm_up=False)
-        yield Row(f"`{label}`", f"{elapsed:.2f} s", beside, f"under {limit:g} s")
+        yield Row(f"`{label}`", f"{elapsed:.2f} s", beside)

@@ -5,7 +5,7 @@ model:
   init_args:
     network:
       class_path: torchrestore.learned.LearnedReflection
-      init_args: {method: plain}
+      init_args: {method: plain, side: 128}
     loss: psnr
     floor: 0.0012
     optimizer: muon
@@ -17,29 +17,28 @@ data:
     corruption:
       class_path: torchrestore.train.corruptions.OneOf
       init_args:
-        weights: [72, 28]
+        weights: [68, 32]
         corruptions:
           - class_path: torchrestore.train.corruptions.Scene
             init_args:
               soften: 0.1
               softness: [0.4, 0.9]
-              darken: 0.6
+              darken: 0.8
               corruption:
                 class_path: torchrestore.train.corruptions.Reflection
-                init_args: {folders: *folders, strength: [0.03, 0.2]}
+                init_args: {folders: *folders, strength: [0.035, 0.2]}
           - class_path: torchrestore.train.corruptions.Scene
             init_args:
               soften: 0.1
               softness: [0.4, 0.9]
-              darken: 0.3
-              fade: 0.7
+              darken: 0.15
+              fade: 0.75
               corruption:
                 class_path: torchrestore.train.corruptions.GaussianNoise
                 init_args: {sigma: 0.0, clip: 1.0}
-    crop: 128
-    batch_size: 6
-    scales: [0.15, 0.25, 0.28, 0.32, 0.4, 0.5, 0.7]
-    shuffle_colours: true
+    crop: 96
+    batch_size: 10
+    scales: [0.12, 0.19, 0.21, 0.24, 0.28, 0.35, 0.5]
     validation: 0.07
     grey: 0.03
 trainer:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchrestore import io
 from torchrestore.cli.estimates import Shared
 from torchrestore.io.files import without_twins
+from torchrestore.operators.base import fill_unknown
 from torchrestore.tiling import Tiled
 
 
@@ -78,8 +79,24 @@ class Job:
 
     @functools.cached_property
     def image(self) -> Tensor:
-        """The source as ``(C, H, W)`` on the chosen device."""
-        return self.picture.image.to(self.device)
+        """The source as ``(C, H, W)`` on the chosen device. Transparent pixels are filled in."""
+        image = self.picture.image.to(self.device)
+        return image if self.visible is None else fill_unknown(image[None], self.visible)[0]
+
+    @property
+    def visible(self) -> Tensor | None:
+        """0 where the source is wholly transparent, and 1 elsewhere, if it has both."""
+        alpha = self.picture.alpha
+        if alpha is None or bool(alpha.all()) or not bool(alpha.any()):
+            return None
+        return (alpha > 0).float().reshape(1, 1, *alpha.shape[-2:]).to(self.device)
+
+    def with_hidden(self, result: Tensor) -> Tensor:
+        """``result``, with what the source held under its transparent pixels."""
+        source = self.picture.image
+        if self.visible is None or result.shape != source.shape:
+            return result
+        return torch.where(self.visible[0] > 0, result, source.to(result))
 
     def read(self, path: Path) -> Tensor:
         """Another image; from a folder, the one that has the source's name."""

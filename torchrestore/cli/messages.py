@@ -21,7 +21,7 @@ def describe(error: BaseException, source: Path | None = None) -> str:
 
 @contextlib.contextmanager
 def file_warnings() -> Iterator[None]:
-    """Show each distinct :class:`FileWarning` as one line, clear of any progress bar."""
+    """Show each distinct warning to the user as one line, clear of any progress bar."""
     from tqdm import tqdm
 
     from torchrestore.io import FileWarning
@@ -29,7 +29,7 @@ def file_warnings() -> Iterator[None]:
     seen, usual = set(), warnings.showwarning
 
     def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if not issubclass(category, FileWarning):
+        if not issubclass(category, UserWarning):
             usual(message, category, *args, **kwargs)
         elif str(message) not in seen:
             seen.add(str(message))

@@ -30,10 +30,10 @@ def model_process(model: nn.Module, args: argparse.Namespace) -> Process:
     def process(job: Job) -> Tensor:
         # A model may rely on the JPEG grid, which starts at the stored image's corner.
         orientation = job.picture.orientation if getattr(model, "uses_jpeg_grid", False) else 1
+        trust = {"data_weight": job.visible} if "data_weight" in parameters else {}
         try:
-            return upright(
-                layer(as_stored(job.image, orientation)[None], **options)[0], orientation
-            )
+            stored = as_stored(job.image, orientation)[None]
+            return upright(layer(stored, **options, **trust)[0], orientation)
         except (RuntimeError, TypeError) as error:  # a user's network has its own checks
             raise ValueError(f"the model failed on this image: {error}") from error
 

@@ -30,7 +30,7 @@ def run_job(job: Job, process: Process, *, combines: bool) -> None:
             return
         job.picture = stack[0]
         del stack
-    result, like = process(job), job.picture
+    result, like = job.with_hidden(process(job)), job.picture
     if job.args.strip_metadata:
         like = like._replace(metadata=like.metadata.stripped())
     _finish(job, (like.image, result), like.alpha is not None)
@@ -54,7 +54,7 @@ def _restore_stack(job: Job, process: Process, stack: io.Stack) -> None:
         for number in sample[:1] + [n for n in numbers if n != sample[0]]:
             plane = job.plane(stack[number])
             with channel.plane() if channel else contextlib.nullcontext():
-                result = process(plane)
+                result = plane.with_hidden(process(plane))
             if channel and not is_tiled(job.args):
                 raise ValueError(
                     f"this command cannot treat the {len(stack)} planes of a stack or an animation "

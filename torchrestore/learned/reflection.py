@@ -1,12 +1,19 @@
 """A network that finds a reflection on a small copy of the photograph."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchrestore.checks import check_channels, check_choice, check_count, check_white_is_one
+from torchrestore.checks import (
+    check_channels,
+    check_choice,
+    check_count,
+    check_same_size,
+    check_white_is_one,
+)
 from torchrestore.filters import resize
 from torchrestore.laplacian.integrate import integrate
 from torchrestore.layer import Layer, batched, full_precision
@@ -49,15 +56,28 @@ class LearnedReflection(Layer):
         self.unet = UNet(9, 1 + _OUTPUTS[method], widths)
         self.strength = Weight(strength, name="strength")
 
-    @batched("y", autocast=True)
-    def forward(self, y: Tensor, *, strength: WeightLike = None) -> Tensor:
+    @batched("y", "reflection", autocast=True)
+    def forward(
+        self, y: Tensor, *, strength: WeightLike = None, reflection: Tensor | None = None
+    ) -> Tensor:
+        """A given ``reflection`` is subtracted in place of the one that the network finds."""
+        layer = self.global_estimates(y, reflection=reflection)["reflection"]
+        return y - self.strength(y, strength) * layer
+
+    def global_estimates(
+        self, y: Tensor, *, strength: WeightLike = None, reflection: Tensor | None = None
+    ) -> dict[str, Any]:
         check_channels(y, (1, 3), "y")
+        if reflection is not None:
+            check_same_size(y=y, reflection=reflection)
+            return {"reflection": reflection}
         check_white_is_one(y, "LearnedReflection")
         height, width = y.shape[-2:]
         scale = min(1.0, self.side / (height * width) ** 0.5)
         small = resize(y, (max(1, round(height * scale)), max(1, round(width * scale))))
         reflection = resize(as_colour(self._reflection, small), (height, width))
-        return y - self.strength(y, strength) * reflection
+        # A dark detail that the small copy did not show cannot hold more light than it has.
+        return {"reflection": reflection if self.training else reflection.minimum(y.clamp(min=0))}
 
     def _reflection(self, rgb: Tensor) -> Tensor:
         # Glass lifts the blacks, so the darkest colours, near and far, say the most.

@@ -32,9 +32,10 @@ def register(commands: Commands) -> None:
     group = parser.add_argument_group("estimating the blur")
     group.add_argument(
         "--kernel-size",
-        type=int,
+        type=_kernel_size,
         metavar="PIXELS",
-        help="odd, and more than the longest streak (default 31; 21 with --rotation)",
+        help="auto finds it, and is the default; or an odd number above the longest streak "
+        "(with --rotation, 21 by default)",
     )
     group.add_argument("--kernel-prior", choices=("l0", "l1l2"), help="default l0")
     group.add_argument(
@@ -58,6 +59,12 @@ def register(commands: Commands) -> None:
     )
 
 
+def _kernel_size(text: str) -> int | str:
+    if text != "auto" and not text.lstrip("+-").isdecimal():
+        raise argparse.ArgumentTypeError(f"give auto or an odd number, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
 def _build(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
 
@@ -69,7 +76,7 @@ def _build(args: argparse.Namespace) -> Process:
     kernel = tr.io.read_kernel(args.kernel)
     overlap = max(64, 4 * max(kernel.shape))
     layer = tiled(tr.Deconvolve(args.weight, prior=args.prior), args, 768, overlap)
-    return lambda job: layer(job.image, kernel)
+    return lambda job: layer(job.image, kernel, data_weight=job.visible)
 
 
 def _estimator(args: argparse.Namespace) -> tr.BlindDeconvolve | tr.RotationDeblur:
@@ -78,9 +85,12 @@ def _estimator(args: argparse.Namespace) -> tr.BlindDeconvolve | tr.RotationDebl
     if args.rotation is None:
         if args.focal is not None:
             raise ValueError("--focal needs --rotation")
+        options.setdefault("kernel_size", "auto")
         return tr.BlindDeconvolve(
             deconvolve=tr.Deconvolve(args.weight, prior=args.prior), **options
         )
+    if args.kernel_size == "auto":
+        raise ValueError("--rotation needs a number as --kernel-size")
     if args.prior != "tv+hessian":
         raise ValueError("--rotation works with --prior tv+hessian only")
     if args.focal is not None and not args.focal >= 11:
@@ -91,27 +101,40 @@ def _estimator(args: argparse.Namespace) -> tr.BlindDeconvolve | tr.RotationDebl
 
 def _blind(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
-    from torchrestore.tasks.deblur.blind import is_still
+    from torchrestore.tasks.deblur.blind import describe_trouble, is_still
 
     if isinstance(args.save_kernel, Path) and (len(args.inputs) > 1 or args.inputs[0].is_dir()):
         raise ValueError("with several inputs, give --save-kernel no file name")
     estimator = _estimator(args)
-    layer = tiled(estimator, args, 768, max(64, 4 * estimator.kernel_size))
+
+    def find_kernel(job: Job) -> tuple[Tensor, str | None]:
+        """The kernel, and what to say of it."""
+        size = estimator.kernel_size
+        if isinstance(estimator, tr.RotationDeblur):
+            kernel, trouble = estimator.find_kernel(job.image), None
+        else:
+            (finding,) = estimator.findings(job.image)
+            kernel = finding.weights[0]
+            trouble = describe_trouble(finding, size, "--kernel-size auto")
+        if trouble is None and not args.quiet and bool(is_still(kernel[None])):
+            within = "" if size == "auto" else f" of up to {size} pixels"
+            return kernel, f"found no blur{within}, so the image is unchanged"
+        return kernel, trouble
 
     def process(job: Job) -> Tensor:
-        kernel = estimator.find_kernel(job.image)
+        kernel, remark = find_kernel(job)
+        if remark is not None:
+            print(f"{job.source}: {remark}", file=sys.stderr)
         if args.save_kernel is not None:
             path = job.beside("kernel") if args.save_kernel is True else job.claim(args.save_kernel)
             # Rotation weights are laid side by side, one pitch-by-yaw square for each roll.
             tr.io.write_kernel(path, kernel.transpose(0, 1).flatten(1) if args.rotation else kernel)
-        if not bool(is_still(kernel[None])):
-            return layer(job.image, kernel=kernel)
-        if not args.quiet:
-            print(
-                f"{job.source}: found no blur of up to {estimator.kernel_size} pixels, so the "
-                "image is unchanged; for longer streaks raise --kernel-size",
-                file=sys.stderr,
-            )
-        return job.image
+        layer = tiled(
+            estimator, args, 768 if args.rotation else 1024, max(64, 4 * max(kernel.shape))
+        )
+        trust = {} if args.rotation else {"data_weight": job.visible}
+        return (
+            job.image if bool(is_still(kernel[None])) else layer(job.image, kernel=kernel, **trust)
+        )
 
     return process

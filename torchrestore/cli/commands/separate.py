@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 
 
 def register(commands: Commands) -> None:
-    summary = "remove a blurred reflection from one photograph"
+    summary = "remove a reflection from one photograph"
     single = add_image_command(commands, "reflection", summary, "window.jpg -o scene.png", _single)
-    note = ", which harms least; suppress also takes sharper reflections"
-    add_method(single, ("separate", "suppress", "source"), ["li"], note)
+    note = ", a trained model, or separate with --weight, --keep or --remove"
+    add_method(single, ("learned", "separate", "suppress", "source"), ["li"], note)
+    single.add_argument("--strength", type=float, help="for learned: the share that is removed")
     single.add_argument("--keep", type=Path, metavar="MASK", help="white on the scene's own edges")
     single.add_argument("--remove", type=Path, metavar="MASK", help="white on the reflection")
 
@@ -63,6 +64,13 @@ def _same_size(job: Job, path: Path, like: Tensor) -> Tensor:
 def _single(args: argparse.Namespace) -> Process:
     from torchrestore.cli.job import tiled
 
+    by_hand = any(option is not None for option in (args.weight, args.keep, args.remove))
+    if args.method == "learned" or (args.method is None and not by_hand):
+        if by_hand:
+            raise ValueError("--method learned takes --strength, not --weight, --keep or --remove")
+        return _learned(args)
+    if args.strength is not None:
+        raise ValueError("--strength is for --method learned; the others take --weight")
     layer: tr.Layer
     if args.method == "suppress":
         layer = tr.SuppressReflection(args.weight)
@@ -81,6 +89,13 @@ def _single(args: argparse.Namespace) -> Process:
         return _with_reflection(job, in_tiles(job.image, mask=mask), job.image)
 
     return process
+
+
+def _learned(args: argparse.Namespace) -> Process:
+    from torchrestore.cli.job import tiled
+
+    model = tiled(tr.pretrained("reflection"), args, 2048, overlap=0)
+    return lambda job: _with_reflection(job, model(job.image, strength=args.strength), job.image)
 
 
 def _views(args: argparse.Namespace) -> Process:

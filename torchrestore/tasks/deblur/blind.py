@@ -9,13 +9,17 @@ from torch.nn import functional as F
 
 from torchrestore.checks import ConvergenceWarning, check_choice, check_count, check_min_size
 from torchrestore.layer import batched
+from torchrestore.operators.base import fill_unknown
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, search
 from torchrestore.tasks.deblur.level import Uniform
 from torchrestore.tasks.deblur.regions import best_region, clipped, unclipped
 from torchrestore.tasks.deblur.size_search import SMALLEST, search_any_size
 from torchrestore.tasks.estimator import Estimator
-from torchrestore.weights import Weight, WeightLike
+from torchrestore.units import LevelsLike
+from torchrestore.weights import Weight, WeightLike, as_weight
+
+_KERNEL_ERROR = 0.011  # of the range: an estimated kernel's errors act like this much noise
 
 
 class Deblurred(NamedTuple):
@@ -30,11 +34,12 @@ class BlindDeconvolve(Estimator):
     """``argmin_{x, k} ½‖k ⊛ x - y‖² + prior(∇x)`` with ``k ≥ 0, Σk = 1`` (Krishnan 2013, ch. 5).
 
     The kernel is estimated from coarse to fine, on the best region of a large photograph, and
-    handed to :class:`Deconvolve`. Clipped highlights are left out of both steps. An image in which
-    no blur is found comes back as it is. An estimated kernel is a constant in the backward pass.
+    handed to :class:`Deconvolve`. A sharp image comes back as it is. So does a blurred one whose
+    kernel is not found, with a warning. An estimated kernel is a constant in the backward pass.
 
     Args:
-        kernel_size: The side of the kernel: odd, and somewhat more than the longest streak.
+        kernel_size: ``"auto"`` finds the length of the streak, up to about 150 pixels, and returns
+            a kernel of that size. A number fixes the side: odd, and somewhat more than the streak.
         prior: For the estimate: ``"l0"`` (Xu et al. 2013), or the thesis's ``"l1l2"``.
         deconvolve: The :class:`Deconvolve` that recovers the image, if not the default one.
         weight, learnable, backward: Those of the default :class:`Deconvolve`.
@@ -67,17 +72,34 @@ class BlindDeconvolve(Estimator):
             raise ValueError("with your own deconvolve, give weight, learnable and backward to it")
         self.deconvolve = deconvolve
 
+    @staticmethod
+    def stored_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """A file of format version 1, which has no ``weight``, left clipped lights out."""
+        if "weight" in settings or settings.get("deconvolve") is not None:
+            return settings
+        return settings | {"deconvolve": Deconvolve(clipping=False)}
+
     @property
     def weight(self) -> Weight:
         return self.deconvolve.weight
 
     @batched("y")
     def estimate(
-        self, y: Tensor, *, kernel: Tensor | None = None, weight: WeightLike = None
+        self,
+        y: Tensor,
+        *,
+        kernel: Tensor | None = None,
+        weight: WeightLike = None,
+        data_weight: WeightLike = None,
+        levels: LevelsLike = None,
+        clip_level: float | Tensor | None = None,
     ) -> Deblurred:
-        """``kernel`` replaces the estimate, and ``weight`` is that of :class:`Deconvolve`."""
-        kernel = self.find_kernel(y) if kernel is None else kernel
-        x = self.deconvolve(y, kernel, weight=weight, data_weight=unclipped(y))
+        """``kernel`` replaces the estimate. The other options are those of :class:`Deconvolve`."""
+        given: dict[str, Any] = {"kernel": kernel, "weight": weight, "data_weight": data_weight}
+        given |= {"levels": levels, "clip_level": clip_level}
+        found = self.global_estimates(y, **given)
+        kernel = found.pop("kernel")
+        x = self.deconvolve(y, kernel, **found)
         kernel = kernel.to(y).reshape(-1, *kernel.shape[-2:]).expand(len(y), -1, -1)
         return Deblurred(torch.where(is_still(kernel), y, x), kernel)
 
@@ -103,10 +125,17 @@ class BlindDeconvolve(Estimator):
         return [search(r, clipped(r), size, self.prior, Uniform) for r in regions]
 
     def global_estimates(
-        self, y: Tensor, *, kernel: Tensor | None = None, weight: WeightLike = None
+        self, y: Tensor, *, kernel: Tensor | None = None, **options: Any
     ) -> dict[str, Any]:
-        kernel = self.find_kernel(y) if kernel is None else kernel
-        return {"kernel": kernel} | self.deconvolve.global_estimates(y, kernel, weight=weight)
+        trust = options.pop("data_weight", None)
+        seen = y if trust is None else fill_unknown(y, as_weight(trust, y, "data_weight"))
+        kernel = self.find_kernel(seen) if kernel is None else kernel
+        found = self.deconvolve.global_estimates(
+            y, kernel, data_weight=trust, least_noise=_KERNEL_ERROR, **options
+        )
+        if trust is None and not self.deconvolve.clipping:
+            trust = unclipped(y)
+        return found | {"kernel": kernel, "data_weight": trust}
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size}, prior={self.prior!r}"

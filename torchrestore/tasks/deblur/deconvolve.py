@@ -141,16 +141,16 @@ class Deconvolve(Layer):
         data_weight: WeightLike = None,
         levels: LevelsLike = None,
         clip_level: float | Tensor | None = None,
-        least_noise: Tensor | float = 0.0,
+        least_noise: float = 0.0,
     ) -> dict[str, Any]:
-        """``least_noise`` is for errors that act like noise, such as an estimated kernel's."""
+        """``least_noise``, a share of the range, is for errors that act like noise."""
         prior, blur = self.solver.priors[0], Blur(kernel, self.boundary)
         automatic = weight is None and self.weight.automatic and prior.weight.automatic
         noise = profile_noise(y, data_weight) if automatic else None
 
         def from_noise() -> Tensor:
             assert noise is not None
-            sigma = noise.under_blur.clamp(min=least_noise)
+            sigma = noise.under_blur.maximum(least_noise * noise.units.span.flatten())
             # A fit to the training photographs: under faint noise the priors' own rule is too high.
             fit = (sigma / (0.055 * noise.units.span.flatten())).clamp(max=1) ** 0.27
             share = fit * blur.weight_factor(y) / len(self.solver.priors) ** 1.2

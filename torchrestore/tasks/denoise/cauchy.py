@@ -16,7 +16,7 @@ from torchrestore.units import LevelsLike, Units
 from torchrestore.weights import Weight, WeightLike
 
 _MIN_GAMMA = 1e-6
-_GROUP_STEPS = 5
+_GROUP_STEPS = 2  # the thesis gives no count, and more of them wear the texture away
 _SETTLED = 10  # steps until the scale has all but stopped shrinking
 
 
@@ -34,7 +34,7 @@ class CauchyDenoise(Layer):
             ``"source"`` is Cho's Algorithms 2 and 3, with an ADMM for each group in each pass.
         damping: For ``"joint"``, the share of the multiplier that each step forgets. At 0,
             impulses creep back into textured regions.
-        iterations: The most passes of matching and shrinking.
+        iterations: The most passes of matching and shrinking; by default 16, or 3 for ``"source"``.
         tol: Stop once the energy of the flattest patch's group changes by less than this share.
         matching: A :class:`~torchrestore.operators.BlockMatching` in place of the default one.
         learnable: Make ``gamma`` a positive parameter.
@@ -51,7 +51,7 @@ class CauchyDenoise(Layer):
         *,
         method: str = "joint",
         damping: float = 0.3,
-        iterations: int = 16,
+        iterations: int | None = None,
         tol: float = 1e-3,
         matching: BlockMatching | None = None,
         learnable: bool = False,
@@ -59,7 +59,8 @@ class CauchyDenoise(Layer):
         super().__init__()
         self.gamma = Weight(gamma, learnable=learnable, name="gamma")
         self.damping = check_number(damping, "damping", at_least=0, at_most=1)
-        self.iterations = check_count(iterations, "iterations")
+        passes = 16 if method == "joint" else 3
+        self.iterations = check_count(passes if iterations is None else iterations, "iterations")
         self.tol = check_number(tol, "tol", at_least=0)
         self.method = check_choice(method, "method", ("joint", "source"))
         usual = BlockMatching(5, 60, 4, 15) if method == "joint" else BlockMatching(6, 70, 4, 15)

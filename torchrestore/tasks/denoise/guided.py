@@ -188,7 +188,7 @@ class GuidedDenoise(Layer):
                 return 0.92 * TV().weight_for_noise(noise.visible, noise.units, ambient)
             terms = self.spatial + (1 if self.method == "flash" else guide.shape[1])
             prior = HyperLaplacian(alpha=self.alpha)
-            return 1.5 * prior.weight_for_noise(noise.visible, noise.units, ambient) / terms
+            return 1.7 * prior.weight_for_noise(noise.visible, noise.units, ambient) / terms
 
         if mask is None:
             mask = flash_mask(units.normalise(ambient), guide_units.normalise(guide))

@@ -22,6 +22,7 @@ _BLACK = 1 / 256
 _CHROMA_BLACK = 0.01  # darker pixels have no colour to trust
 _CHROMA_EDGE = 0.13
 _RETINEX_EDGE = 0.06
+_LI_EDGE = 0.09
 _BRIGHTNESS_EDGE = 1.1
 _FIT_RADIUS = 5
 _UNBOUNDED = 1e4
@@ -30,7 +31,7 @@ _UNBOUNDED = 1e4
 _METHODS: dict[str, tuple[float, dict[str, Any]]] = {
     "chromaticity": (2.0, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
     "retinex": (1e6, {"thresholds": (_BRIGHTNESS_EDGE,) * 2, "iterations": 1}),
-    "source": (0.25, {"thresholds": (1, 1 / 16), "summed": True}),
+    "source": (1.0, {"thresholds": (2, 0.5), "iterations": 3, "summed": True}),
     "literal": (0.25, {"thresholds": (0.316, 0.079)}),
 }
 
@@ -147,7 +148,7 @@ class IntrinsicImage(Estimator):
         if mask is not None:
             mask = resize(as_mask(mask, signed=True, y=y), size).clamp(-1, 1)
         if method == "source" and y.shape[1] == 3:
-            edges = _colour_edges(Gradient()(_chromaticity(small)))
+            edges = _colour_edges(Gradient()(_chromaticity(small)), _LI_EDGE)
             mask = edges if mask is None else mask + (1 - mask.abs()) * edges
         if method == self.grey_method:
             options = {"weight": level, "mask": mask, "lower": None, "upper": 0.0}
@@ -162,7 +163,7 @@ class IntrinsicImage(Estimator):
         outline = gradient((y.amax(1, keepdim=True) > 0).to(y)).abs()
         chroma = gradient(_chromaticity(y)) * (1 - outline)
         if self.method == "retinex":
-            edges = _colour_edges(chroma)
+            edges = _colour_edges(chroma, _RETINEX_EDGE)
         else:
             change = box_filter(chroma.flatten(1, 2), 1).square().sum(1, keepdim=True)
             edges = 1 - 1 / (1 + (change / _CHROMA_EDGE**2).square())
@@ -191,8 +192,8 @@ def _chromaticity(y: Tensor) -> Tensor:
     return torch.stack([(red - blue) / 2**0.5, (red + blue - 2 * green) / 6**0.5], 1)
 
 
-def _colour_edges(chroma: Tensor) -> Tensor:
-    return (chroma.square().sum((1, 2)) > _RETINEX_EDGE**2).to(chroma)[:, None]
+def _colour_edges(chroma: Tensor, threshold: float) -> Tensor:
+    return (chroma.square().sum((1, 2)) > threshold**2).to(chroma)[:, None]
 
 
 def _explained_by(chroma: Tensor, brightness: Tensor) -> Tensor:

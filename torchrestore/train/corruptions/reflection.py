@@ -44,7 +44,7 @@ class Reflection(Corruption):
         strength: Range = (0.025, 0.2),
         blur: Range = (0.002, 0.03),
         ghost: float = 0.3,
-        uneven: float = 0.6,
+        uneven: float = 0.7,
     ) -> None:
         self.folders = [folders] if isinstance(folders, str | Path) else folders
         self.strength, self.blur = bounds(strength, "strength"), bounds(blur, "blur")
@@ -64,7 +64,7 @@ class Reflection(Corruption):
     def corrupt(self, clean: Tensor, draw: random.Random) -> Tensor:
         check_channels(clean, (1, 3))
         # Cameras' tone curves are steeper than sRGB's in the shadows, and so nearer to linear.
-        gamma = draw.uniform(1.2, 2.3)
+        gamma = draw.uniform(1.0, 2.2)
         scene = to_linear(clean.clamp(0, 1), gamma)
         light = self._mirrored(clean, gamma, draw)
         wanted = clean.clamp(0, 1).mean() + log_uniform(draw, *self.strength)
@@ -94,7 +94,7 @@ class Reflection(Corruption):
             second = wider[..., down : down + size[0], across : across + size[1]]
             light = light + draw.uniform(0.3, 0.9) * second
         light = gaussian_filter(light, max(0.2, log_uniform(draw, *self.blur) * min(size)))[0]
-        light = light + draw.uniform(0, 0.6) * draw.random() * light.mean()  # glare in the glass
+        light = light + draw.uniform(0, 0.4) * draw.random() * light.mean()  # glare in the glass
         if draw.random() < self.uneven:
             field = smooth_noise(size, max(size) / draw.uniform(1, 3), draw)
             light = light * torch.sigmoid(draw.uniform(0.5, 3) * field)

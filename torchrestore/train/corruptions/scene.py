@@ -42,8 +42,9 @@ class Scene(Corruption):
         if draw.random() < self.darken:
             clean = draw.uniform(0.35, 1) * clean.clamp(min=0) ** draw.uniform(1, 1.8)
         if self.fade and draw.random() < self.fade:
-            black = draw.uniform(0, 0.2) * tint(draw, 0.15)[: len(clean)]
-            clean = black + (draw.uniform(0.8, 1) - black) * clean
+            gamma, black = draw.uniform(1, 2.2), draw.uniform(0.02, 0.25) * tint(draw, 0.2)
+            flare = black[: len(clean)] ** gamma
+            clean = (flare + (1 - flare) * clean.clamp(min=0) ** gamma) ** (1 / gamma)
         example = self.corruption.example(clean, generator)
         if self.tell:
             own = torch.stack(example["input"].aminmax())
