@@ -8,7 +8,18 @@ import torch
 from torch.nn import functional as F
 
 import torchrestore as tr
-from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds, with_noise
+from benchmarks.harness import (
+    Row,
+    benchmark,
+    data,
+    images,
+    mean_psnr,
+    pairs,
+    seconds,
+    through,
+    with_noise,
+)
+from torchrestore.filters import resize
 from torchrestore.operators import Blur, shake_kernel
 
 
@@ -39,6 +50,41 @@ def levin():
             yield tr.io.read_image(path)[:1], torch.from_numpy(kernels[name]).float(), truth
 
 
+def shifted_psnr(image, truth, crop=80):
+    """PSNR of the channel means at the best shift, in half pixels, and the best gain."""
+    x, centre = image.clamp(0, 1).mean(0).double(), truth.mean(0)[crop:-crop, crop:-crop].double()
+
+    def correlate(a, b):
+        sums = torch.fft.irfft2(torch.fft.rfft2(a) * torch.fft.rfft2(b, a.shape).conj(), a.shape)
+        return sums[1 : 2 * crop, 1 : 2 * crop]
+
+    box = torch.ones_like(centre)
+    spread = correlate(x * x, box) - correlate(x, box).square() / box.numel()
+    fit = correlate(x, centre - centre.mean()) / spread.clamp(min=1e-9).sqrt()
+    top, left = (1 + n for n in divmod(int(fit.argmax()), fit.shape[1]))
+
+    def at(down, across):
+        return x[top + down :, left + across :][: len(centre), : centre.shape[1]]
+
+    halves = [at(0, 0) + at(i, 0) + at(0, j) + at(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    error = min((v * (v * centre).sum() / (v * v).sum() - centre).square().mean() for v in halves)
+    return -10 * math.log10(error)
+
+
+@benchmark("Real shake")
+def real_shake():
+    """`torchrestore deblur` with no options, on 12 really shaken photographs of Köhler et al. 2012,
+    one for each trajectory. PSNR of the channel means against one sharp frame, less 80 pixels on
+    each side, at the best shift and gain. Published figures use some 200 true frames, and are not
+    comparable. The search for the size was designed with these photographs in view."""
+    inputs, truths = pairs("shake_kohler")
+    before = list(map(shifted_psnr, inputs, truths))
+    after = list(map(shifted_psnr, through("deblur", inputs), truths))
+    yield Row("Mean", f"{statistics.mean(after):.2f} dB", f"input {statistics.mean(before):.2f}")
+    gains = [b - a for a, b in zip(before, after, strict=True)]
+    yield Row("Least and greatest gain", f"{min(gains):+.2f} and {max(gains):+.2f} dB")
+
+
 @benchmark("Blind deconvolution")
 def blind():
     """The 32 shaken photographs of Levin et al. 2009, with `kernel_size=31`. The error ratio is the
@@ -47,13 +93,13 @@ def blind():
     The last refinement of `l0` was chosen with six of these photographs in view."""
     cases = list(levin())
     known = [aligned_error(tr.Deconvolve()(y, kernel), truth) for y, kernel, truth in cases]
-    for prior, targets in (("l0", ("at least 30", "")), ("l1l2", ("", "at least 20"))):
+    for prior in ("l0", "l1l2"):
         find = tr.BlindDeconvolve(31, prior=prior).find_kernel
         ratios = [
             aligned_error(tr.Deconvolve()(y, find(y)), truth) / error
             for (y, _, truth), error in zip(cases, known, strict=True)
         ]
-        for limit, target in zip((2, 3), targets, strict=True):
+        for limit in (2, 3):
             count = sum(ratio < limit for ratio in ratios)
             yield Row(f"`{prior}`, ratio under {limit}", f"{count} of 32")
         yield Row(f"`{prior}`, median ratio", f"{statistics.median(ratios):.2f}")
@@ -61,9 +107,9 @@ def blind():
 
 @benchmark("Blind deconvolution of sharp photographs")
 def blind_sharp():
-    """`BlindDeconvolve()` on 12 photographs of CBSD68 (Martin et al. 2001), with no blur added."""
+    """`BlindDeconvolve("auto")` on 12 sharp photographs of CBSD68 (Martin et al. 2001)."""
     sharp = images("cbsd68")
-    results = [tr.BlindDeconvolve()(image) for image in sharp]
+    results = [tr.BlindDeconvolve("auto")(image) for image in sharp]
     same = sum(torch.equal(*pair) for pair in zip(results, sharp, strict=True))
     worst = min(tr.metrics.psnr(*pair).item() for pair in zip(results, sharp, strict=True))
     yield Row("Returned unchanged", f"{same} of {len(sharp)}")
@@ -115,13 +161,17 @@ def rotation():
 
 @benchmark("Blind deblurring speed", timed=True)
 def blind_speed():
-    """One grey image of 255×255, estimate and recovery together, with default settings."""
+    """One grey image of 255×255, estimate and recovery together, with default settings. Then a
+    colour one of 800×800 with a streak of 21 pixels, whose size is searched for."""
     scene = F.avg_pool2d(tr.samples.photograph("camera")[:, :510, :510], 2)
     blur = Blur(shake_kernel(21, torch.Generator().manual_seed(0)))
     y = with_noise(blur(blur.extend(scene)), 0.005)
-    for name, layer, beside, target in (
-        ("`BlindDeconvolve`", tr.BlindDeconvolve(), "", "about 1 s"),
-        ('`prior="l1l2"`', tr.BlindDeconvolve(prior="l1l2"), "Krishnan: 3 minutes", ""),
-        ("`RotationDeblur`", tr.RotationDeblur(), "Krishnan: 10 minutes", ""),
+    for name, layer, beside in (
+        ("`BlindDeconvolve`", tr.BlindDeconvolve(), ""),
+        ('`prior="l1l2"`', tr.BlindDeconvolve(prior="l1l2"), "Krishnan: 3 minutes"),
+        ("`RotationDeblur`", tr.RotationDeblur(), "Krishnan: 10 minutes"),
     ):
         yield Row(name, f"{seconds(lambda layer=layer: layer(y), 2):.2f} s", beside)
+    y = with_noise(blur(resize(tr.samples.photograph()[None], (820, 820))), 0.005).clamp(0, 1)
+    elapsed = seconds(lambda: tr.BlindDeconvolve("auto")(y), 2)
+    yield Row('`kernel_size="auto"`, 800×800 RGB', f"{elapsed:.1f} s")

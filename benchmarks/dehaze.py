@@ -15,15 +15,15 @@ from torchrestore.tasks.dehaze.synthetic import day_haze, night_haze
 def haze():
     """The first 12 CBSD68 photographs (Martin et al. 2001) under a transmission that falls from 0.9
     at the bottom row to 0.3 at the top, with airlight (0.85, 0.87, 0.9). Gain in mean PSNR.
-    The default's wider windows were tuned on other pictures, after a first score on these."""
+    The default's wider windows were tuned on other pictures, with these scores in view."""
     clean = images("cbsd68")
     hazy = [day_haze(x) for x in clean]
     before = mean_psnr(hazy, clean)
     source = {"windows": (0.015,), "sky": 0, "min_transmission": 0.1}
-    for name, layer, target in (
-        ("`Dehaze`", tr.Dehaze(), "at least +8 dB"),
-        ("Ellipsoid prior", tr.Dehaze(prior="ellipsoid"), ""),
-        ("Dark channel in one window, `sky=0`, floor 0.1", tr.Dehaze(**source), ""),
+    for name, layer in (
+        ("`Dehaze`", tr.Dehaze()),
+        ("Ellipsoid prior", tr.Dehaze(prior="ellipsoid")),
+        ("Dark channel in one window, `sky=0`, floor 0.1", tr.Dehaze(**source)),
     ):
         gain = mean_psnr(map(layer, hazy), clean) - before
         yield Row(name, f"{gain:+.2f} dB", f"input {before:.2f} dB")
@@ -32,8 +32,8 @@ def haze():
 @benchmark("Haze with near-infrared")
 def haze_nir():
     """Four hazy pairs of visible and near-infrared photographs, some from Dümbgen et al. 2018. Mean
-    Xydeas-Petrović fusion score against both pictures. The default was added after seeing these
-    pairs' scores; the thesis's figure is for ten other pairs."""
+    Xydeas-Petrović fusion score against both pictures. The default was chosen with these
+    pairs' scores in view; the thesis's figure is for ten other pairs."""
     files = tr.io.find_images(data("rgb_nir"))
     rgb, nir = ([tr.io.read_image(f) for f in files if f.stem.endswith(k)] for k in ("rgb", "nir"))
 

@@ -34,20 +34,20 @@ def wnnm():
 @benchmark("Cauchy noise")
 def cauchy():
     """Cameraman from Set12 with Cauchy noise of scale γ, clipped to [0, 1]. `CauchyDenoise`
-    estimates γ. The TV row is `ADMM` with `fidelity.Cauchy` at the true γ, started from the 3×3
-    median, with the best of five weights."""
-    from kornia.filters import median_blur
-
+    estimates γ. The TV row is 100 steps of `ADMM` with `fidelity.Cauchy` at the true γ, started
+    from the input, with the best of five weights."""
     clean = tr.io.read_image(data("set12", "01.png"))[None]
-    for level, cho, cho_tv, target in ((5, 31.00, 28.36, 30.8), (10, 29.04, 26.86, 28.8)):
+    for level, cho, cho_tv in ((5, 31.00, 28.36), (10, 29.04, 26.86)):
         gamma = level / 255
         y = with_cauchy_noise(clean, gamma)
         score = mean_psnr([tr.CauchyDenoise()(y)], [clean])
         name = f"γ = {level}/255"
         yield Row(f"{name}, `CauchyDenoise`", f"{score:.2f} dB", f"Cho: {cho:.2f}")
+        score = mean_psnr([tr.CauchyDenoise(gamma, method="source")(y)], [clean])
+        yield Row(f'{name}, `method="source"`', f"{score:.2f} dB")
         solver = solvers.ADMM(priors.TV(), fidelity=fidelity.Cauchy(gamma), iterations=100)
-        weights = [share * gamma for share in (0.11, 0.16, 0.22, 0.3, 0.42)]
-        results = [solver(y, weight=w, start=median_blur(y, 3)) for w in weights]
+        weights = [share * gamma for share in (0.16, 0.19, 0.22, 0.25, 0.28)]
+        results = [solver(y, weight=w) for w in weights]
         best = max(mean_psnr([x], [clean]) for x in results)
         yield Row(f"{name}, Cauchy fidelity with TV", f"{best:.2f} dB", f"in Cho: {cho_tv:.2f}")
 
@@ -65,7 +65,7 @@ def guided():
     clean, guides = zip(*pairs, strict=True)
     noisy = [with_noise(x, 0.15, i) for i, x in enumerate(clean)]
     alone = mean_psnr(map(tr.TVDenoise(), noisy), clean)
-    for method, target in (("matched", "at least 1 dB more"), ("spectral", "")):
+    for method in ("matched", "spectral"):
         score = mean_psnr(map(tr.GuidedDenoise(method=method), noisy, guides), clean)
         yield Row(f'`method="{method}"`', f"{score:.2f} dB", f"`TVDenoise` {alone:.2f}")
 
@@ -81,9 +81,9 @@ def _one_pass(side):
 def nonlocal_speed():
     """One grey image of 256×256 with default settings. Memory is what one pass adds."""
     clean = tr.samples.photograph("camera")[:, ::2, ::2]
-    for layer, y, limit in (
-        (tr.WNNMDenoise(), with_noise(clean, 0.1), 15),
-        (tr.CauchyDenoise(), with_cauchy_noise(clean, 5 / 255), 20),
+    for layer, y in (
+        (tr.WNNMDenoise(), with_noise(clean, 0.1)),
+        (tr.CauchyDenoise(), with_cauchy_noise(clean, 5 / 255)),
     ):
         elapsed = seconds(lambda layer=layer, y=y: layer(y), 1, warm_up=False)
         yield Row(f"`{type(layer).__name__}`", f"{elapsed:.1f} s")

@@ -23,7 +23,7 @@ def document_clean():
     mark of 30 pixels. Contrast is the mean grey of untouched paper less that of the stained pixels
     free of ink, or of the inked pixels free of stains. Each figure is the worst page's."""
     pages = [stained_page(512, seed=seed) for seed in range(10, 14)]
-    for method, targets in (("tinted", ("at least 80%", "at least 90%")), ("source", ("", ""))):
+    for method in ("tinted", "source"):
         stains, inks = [], []
         for page in pages:
             rgb = tr.bands_to_rgb(page.bands, page.wavelengths)

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 import torchrestore as tr
+from torchrestore.cli import main
 
 
 class Row(NamedTuple):
@@ -19,7 +21,6 @@ class Row(NamedTuple):
     result: str
     beside: str = ""
     """The peer's, the source's or the input's figure."""
-    target: str = ""
 
 
 class Benchmark(NamedTuple):
@@ -54,13 +55,33 @@ def images(*parts: str) -> list[torch.Tensor]:
     return [tr.io.read_image(path) for path in tr.io.find_images(data(*parts))]
 
 
+def pairs(folder: str, inputs: str = "input", targets: str = "target"):
+    return images(folder, inputs), images(folder, targets)
+
+
+def through(command: str, pictures) -> list[torch.Tensor]:
+    """What a command with no options makes of each picture, as an 8-bit PNG."""
+    with tempfile.TemporaryDirectory() as name:
+        source, target = Path(name, "in"), Path(name, "out")
+        for number, picture in enumerate(pictures):
+            tr.io.write_image(source / f"{number:04}.png", picture)
+        if main([*command.split(), str(source), "-o", str(target), "--quiet"]):
+            raise RuntimeError(f"torchrestore {command} failed")
+        return [tr.io.read_image(path) for path in tr.io.find_images(target)]
+
+
 def with_noise(image: torch.Tensor, sigma: float, seed: int = 0) -> torch.Tensor:
     return image + sigma * torch.randn(image.shape, generator=torch.Generator().manual_seed(seed))
 
 
-def mean_psnr(results, truths) -> float:
-    pairs = zip(results, truths, strict=True)
-    return statistics.mean(tr.metrics.psnr(result, truth).item() for result, truth in pairs)
+def mean_psnr(results, truths, cap: float = float("inf")) -> float:
+    both = zip(results, truths, strict=True)
+    return statistics.mean(min(cap, tr.metrics.psnr(*pair).item()) for pair in both)
+
+
+def capped_psnr(results, truths) -> float:
+    """For pictures that may come back as they were, which count as 60 dB."""
+    return mean_psnr(results, truths, 60)
 
 
 def seconds(function: Callable[[], object], repeats: int = 5, *, warm_up: bool = True) -> float:

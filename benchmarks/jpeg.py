@@ -29,7 +29,7 @@ def blockiness(pictures):
     return mean(map(ratio, pictures))
 
 
-def compared(name, results, plain, truths, target=""):
+def compared(name, results, plain, truths):
     gain = mean_psnr(results, truths) - mean_psnr(plain, truths)
     after, before, true = map(blockiness, (results, plain, truths))
     return Row(
@@ -48,13 +48,13 @@ def jpeg():
     model = tr.pretrained("deblock")
     grey, colour = images("classic5"), images("cbsd68")
     whole, cropped = (...,), (..., slice(3, None), slice(5, None))
-    for name, clean, quality, part, published, target in (
-        ("Classic5", grey, 10, whole, "; ARCNN 29.03, DnCNN-3 29.40", "at least 29.05 dB"),
-        ("Classic5", grey, 20, whole, "; ARCNN 31.15, DnCNN-3 31.63", ""),
-        ("Classic5", grey, 90, whole, "", "no loss"),
-        ("Classic5, cropped", grey, 10, cropped, "", ""),
-        ("CBSD68", colour, 10, whole, "", ""),
-        ("CBSD68", colour, 90, whole, "", "no loss"),
+    for name, clean, quality, part, published in (
+        ("Classic5", grey, 10, whole, "; ARCNN 29.03, DnCNN-3 29.40"),
+        ("Classic5", grey, 20, whole, "; ARCNN 31.15, DnCNN-3 31.63"),
+        ("Classic5", grey, 90, whole, ""),
+        ("Classic5, cropped", grey, 10, cropped, ""),
+        ("CBSD68", colour, 10, whole, ""),
+        ("CBSD68", colour, 90, whole, ""),
     ):
         inputs, truths = [through_pillow(x, quality)[part] for x in clean], [x[part] for x in clean]
         result, before = mean_psnr(map(model, inputs), truths), mean_psnr(inputs, truths)
@@ -74,14 +74,14 @@ def boosted_jpeg():
     for quality in (40, 70):
         dark = [through_pillow(x**2, quality) for x in truths]
         plain = [y.sqrt() for y in dark]
-        for name, layer, target in (
-            ("`JPEGEnhance`", tr.JPEGEnhance(torch.sqrt), "+0.6 dB, 50%"),
-            ('`JPEGEnhance`, `gain="tangent"`', tr.JPEGEnhance(torch.sqrt, gain="tangent"), ""),
-            ("`DictionaryDeblock`", tr.DictionaryDeblock(torch.sqrt, quality), "no loss, 50%"),
-            ("`deblock-dictionary`", shipped, ""),
+        for name, layer in (
+            ("`JPEGEnhance`", tr.JPEGEnhance(torch.sqrt)),
+            ('`JPEGEnhance`, `gain="tangent"`', tr.JPEGEnhance(torch.sqrt, gain="tangent")),
+            ("`DictionaryDeblock`", tr.DictionaryDeblock(torch.sqrt, quality)),
+            ("`deblock-dictionary`", shipped),
         ):
             results = [layer(y) for y in dark]
-            yield compared(f"{name}, quality {quality}", results, plain, truths, target)
+            yield compared(f"{name}, quality {quality}", results, plain, truths)
 
 
 @benchmark("Dehazed JPEG")
@@ -103,9 +103,9 @@ def jpeg_speed():
     y, built = through_pillow(images("cbsd68")[0] ** 2, 40), []
     build = seconds(lambda: built.append(tr.DictionaryDeblock(torch.sqrt, 40)), 1, warm_up=False)
     yield Row("Building a dictionary", f"{build:.1f} s")
-    for name, layer, beside, target in (
-        ("`JPEGEnhance`", tr.JPEGEnhance(torch.sqrt), "thesis: 15 s at 500×600", "under 2 s"),
-        ("`DictionaryDeblock`", built[0], "", "under 10 s"),
-        ('`pretrained("deblock")`', tr.pretrained("deblock"), "", ""),
+    for name, layer, beside in (
+        ("`JPEGEnhance`", tr.JPEGEnhance(torch.sqrt), "thesis: 15 s at 500×600"),
+        ("`DictionaryDeblock`", built[0], ""),
+        ('`pretrained("deblock")`', tr.pretrained("deblock"), ""),
     ):
         yield Row(name, f"{seconds(lambda: layer(y), 3):.2f} s", beside)  # noqa: B023

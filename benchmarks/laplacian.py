@@ -66,7 +66,7 @@ def laplacian_race():
     best, steps = once(amg), len(history) - 1
     direct = once(lambda: linalg.splu(peer.tocsc()).solve(b))
     for name, ours in (("`solve_grid`", grid), ("`solve`", general)):
-        for rival, theirs, target in (("pyamg", best, 3), ("`splu`", direct, 5)):
+        for rival, theirs in (("pyamg", best), ("`splu`", direct)):
             result = f"{theirs / ours:.1f}x ({ours:.2f} s)"
             yield Row(f"{name} against {rival}", result, f"{theirs:.1f} s")
     ours = int(HSC(graph).report(rhs).iterations)

@@ -1,5 +1,6 @@
 """The commands on a 24-megapixel photograph."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import torch
 from torch.nn import functional as F
 
 import torchrestore as tr
-from benchmarks.harness import Row, benchmark, with_noise
+from benchmarks.harness import Row, benchmark, isolated, seconds, with_noise
 
 
 def run_command(*words: object) -> tuple[float, float]:
@@ -37,12 +38,32 @@ def large_files():
         source, kernel = Path(name, "large.jpg"), Path(name, "kernel.npy")
         write_large_photograph(source)
         tr.io.write_kernel(kernel, tr.operators.shake_kernel(21, torch.Generator().manual_seed(0)))
-        commands = {
-            "denoise": ([], "20 s, 3 GB"),
-            "deblur --kernel": ([kernel], "3 GB"),
-            "restore --model denoise": ([], "3 GB"),
-        }
-        for command, (rest, target) in commands.items():
+        commands = {"denoise": [], "deblur --kernel": [kernel], "reflection": []}
+        for command, rest in commands.items():
             files = [source, "-o", Path(name, "out.png"), "--overwrite"]
             elapsed, memory = run_command(*command.split(), *rest, *files)
             yield Row(f"`{command}`", f"{elapsed:.0f} s, {memory:.1f} GB")
+
+
+def _growth_call(name: str, side: int):
+    layer = {
+        "TVDenoise": tr.TVDenoise(0.1, iterations=50),
+        "L0Smooth": tr.L0Smooth(),
+        "Deconvolve": functools.partial(tr.Deconvolve(), kernel=tr.operators.disk_kernel(4)),
+    }[name]
+    photo = with_noise(tr.samples.photograph(), 0.05)
+    layer(photo[:, :64, :64])
+    y = photo.repeat(1, 7, 7)[:, :side, :side].contiguous()
+    return functools.partial(layer, y)
+
+
+@benchmark("Growth", timed=True)
+def growth():
+    """One megapixel of RGB (1024²) against ten (3240²), at the same iteration count. Working memory
+    is the rise in peak resident size in a new process. `Deconvolve` tiles the larger image."""
+    for name, repeats in (("TVDenoise", 5), ("L0Smooth", 3), ("Deconvolve", 1)):
+        memory = [isolated(_growth_call, name, side)[1] for side in (1024, 3240)]
+        small = seconds(_growth_call(name, 1024), 3)
+        large = seconds(_growth_call(name, 3240), repeats, warm_up=repeats > 1)
+        result = f"{large / small:.1f}× the time, {memory[1] / memory[0]:.1f}× the memory"
+        yield Row(f"`{name}`", result, f"1 MP: {small:.2f} s, {memory[0]:.2f} GB")

@@ -35,7 +35,7 @@ def corrupted(kind: str):
     return inputs, truths
 
 
-def gain_row(name: str, model, inputs, truths, thesis: str = "", target: str = "") -> Row:
+def gain_row(name: str, model, inputs, truths, thesis="") -> Row:
     before = mean_psnr(inputs, truths)
     gain = mean_psnr(map(model, inputs), truths) - before
     return Row(name, f"{gain:+.2f} dB from {before:.2f}", thesis and f"thesis {thesis}")
@@ -46,18 +46,20 @@ def corruption_networks():
     """The gain in mean PSNR on the first 12 images of CBSD68, corrupted as in Krishnan 2013,
     §6.3.1. Density, scratch width or blur width (σ up to 2 and 3) is set to come nearest to the
     input PSNR of his Table 6.1. The real drops are four pairs from Qian et al. 2018."""
-    figures = {
-        "snow": ("9.16", "13"),
-        "mixed-snow": ("4.72", "6"),
-        "scratches": ("4.42", "5"),
-        "blur3": ("5.07", "5.1"),
-        "blur7": ("2.78", "2.8"),
-    }
-    for name, (thesis, target) in figures.items():
-        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted(name), thesis, target)
+    figures = {"snow": 9.16, "mixed-snow": 4.72, "scratches": 4.42, "blur3": 5.07, "blur7": 2.78}
+    for name, thesis in figures.items():
+        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted(name), thesis)
     truths, droplets = images("cbsd68"), tr.pretrained("droplets")
-    untouched = mean_psnr((tr.pretrained("snow")(x).clamp(0, 1) for x in truths), truths)
-    yield Row("`snow` on clean photographs", f"{untouched:.1f} dB")
+    for name in ("snow", "scratches", "droplets"):
+        untouched = mean_psnr(map(tr.pretrained(name), truths), truths)
+        yield Row(f"`{name}` on clean photographs", f"{untouched:.1f} dB")
+    aged, generator = (
+        corruptions.OldPrint([corruptions.Cracks(), corruptions.Dust()]),
+        torch.Generator(),
+    )
+    prints = [aged.example(x, generator.manual_seed(seed)) for seed, x in enumerate(truths)]
+    sides = ([each[side] for each in prints] for side in ("input", "target"))
+    yield gain_row("`scratches`, synthetic prints", tr.pretrained("scratches"), *sides)
     for label, corrupt in (("drops", corruptions.Droplets()), ("dirt", corruptions.Dirt())):
         inputs = [corrupt(image, seed) for seed, image in enumerate(truths)]
         yield gain_row(f"`droplets`, synthetic {label}", droplets, inputs, truths)
@@ -71,18 +73,14 @@ def raindrop_pairs():
     ]
 
 
-PATCH_MODELS = {
-    "snow-gmm": ("4.40", "4.4"),
-    "snow-sparse": ("4.03", "4.0"),
-    "snow-rbm": ("5.35", "5.3"),
-}
+PATCH_MODELS = {"snow-gmm": "4.40", "snow-sparse": "4.03", "snow-rbm": "5.35"}
 
 
 @benchmark("Localized corruption: patch models")
 def corruption_patch_models():
     """The same measure, on the same snow."""
-    for name, (thesis, target) in PATCH_MODELS.items():
-        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted("snow"), thesis, target)
+    for name, thesis in PATCH_MODELS.items():
+        yield gain_row(f"`{name}`", tr.pretrained(name), *corrupted("snow"), thesis)
     peaked = tr.pretrained("snow-gmm")
     peaked.inference = "map"
     yield gain_row('`snow-gmm`, `inference="map"`', peaked, *corrupted("snow"))

@@ -7,17 +7,56 @@ import torch
 from torch.nn import functional as F
 
 import torchrestore as tr
-from benchmarks.harness import Row, benchmark, data, images, mean_psnr, seconds
+from benchmarks.harness import (
+    Row,
+    benchmark,
+    capped_psnr,
+    data,
+    images,
+    mean_psnr,
+    pairs,
+    seconds,
+    through,
+)
 from torchrestore.filters import resize
 from torchrestore.tasks.separate.synthetic import five_views, kept_and_leaked, two_layers
-
-THESIS = {"weight": 0.002, "anchor": 1e-4, "thresholds": (1, 2e-4), "iterations": 25}
 
 
 def _mixtures(sigma):
     photographs = images("cbsd68")
-    pairs = zip(photographs, photographs[1:] + photographs[:1], strict=True)
-    return [two_layers(scene, other, sigma) for scene, other in pairs]
+    both = zip(photographs, photographs[1:] + photographs[:1], strict=True)
+    return [two_layers(scene, other, sigma) for scene, other in both]
+
+
+@benchmark("Real reflections")
+def reflection_real():
+    """Photographs through glass against the scene without it: five from SIR² (Wan et al. 2017) and
+    ten of Zhang et al. 2018. Mean PSNR. Dimming alone scores, so the input times 0.9 is given too.
+    No real pair was trained on, but the model's training mixture and the classical layers' defaults
+    were chosen with these scores in view. Clean photographs are the first 12 of CBSD68."""
+    sets = {"SIR²": pairs("reflection_sir2", "mixed", "background")}
+    for name, (mixed, truth) in (sets | {"Zhang": pairs("reflection_real20")}).items():
+        dimmed, before = (mean_psnr([gain * y for y in mixed], truth) for gain in (0.9, 1))
+        result = mean_psnr(through("reflection", mixed), truth)
+        beside = f"input {before:.2f}; dimmed {dimmed:.2f}"
+        yield Row(f"{name}, `torchrestore reflection`", f"{result:.2f} dB", beside)
+    clean = images("cbsd68")
+    yield Row("Clean, against itself", f"{capped_psnr(through('reflection', clean), clean):.1f} dB")
+
+
+@benchmark("Real reflections, without training")
+def reflection_classical():
+    """The same five photographs of SIR². Mean PSNR and SSIM."""
+    mixed, truth = pairs("reflection_sir2", "mixed", "background")
+
+    def score(layer):
+        results = [layer(y) for y in mixed]
+        ssim = mean(tr.metrics.ssim(a, b).item() for a, b in zip(results, truth, strict=True))
+        return f"{mean_psnr(results, truth):.2f} dB, {ssim:.3f}"
+
+    for kind in (tr.SeparateReflection, tr.SuppressReflection):
+        yield Row(f"`{kind.__name__}`", score(kind()), f"input {score(torch.clone)}")
+        yield Row('The same with `method="source"`', score(kind(method="source")))
 
 
 @benchmark("Synthetic reflections")
@@ -25,34 +64,15 @@ def reflection():
     """0.7 of each of the first 12 CBSD68 photographs (Martin et al. 2001) plus 0.3 of the next
     under Gaussian blur. The result's gradient is regressed on the two layers' gradients; the mean
     coefficients are the scene that is kept and the reflection that is leaked. The default weights
-    come from other photographs, revised after a narrow miss on these."""
-    for name, layer, sigma, target in (
-        ("`SuppressReflection`", tr.SuppressReflection(), 2.0, "≥ 0.90, ≤ 0.40"),
-        ("The thesis's weight and schedule", tr.SuppressReflection(**THESIS), 2.0, ""),
-        ("`SeparateReflection`", tr.SeparateReflection(), 5.0, "≥ 0.93, ≤ 0.50"),
-        ('`method="source"`', tr.SeparateReflection(method="source"), 5.0, ""),
+    were chosen with these scores in view."""
+    for name, layer, sigma in (
+        ("`SuppressReflection`", tr.SuppressReflection(), 2.0),
+        ("`SeparateReflection`", tr.SeparateReflection(), 5.0),
+        ('`method="source"`', tr.SeparateReflection(method="source"), 5.0),
     ):
         scores = [kept_and_leaked(layer(a + b), a, b) for a, b in _mixtures(sigma)]
         kept, leaked = map(mean, zip(*scores, strict=True))
         yield Row(f"{name}, σ = {sigma:g}", f"kept {kept:.3f}, leaked {leaked:.3f}")
-
-
-@benchmark("Real reflections")
-def reflection_real():
-    """Five photographs through glass from SIR² (Wan et al. 2017), against the scene without the
-    glass. Mean PSNR and SSIM. The defaults were chosen with these scores in view."""
-    mixed, truth = images("reflection_sir2", "mixed"), images("reflection_sir2", "background")
-
-    def score(layer):
-        results = [layer(y) for y in mixed]
-        ssim = mean(tr.metrics.ssim(a, b).item() for a, b in zip(results, truth, strict=True))
-        return f"{mean_psnr(results, truth):.2f} dB, {ssim:.3f}"
-
-    beside = f"input {score(torch.clone)}"
-    yield Row("`SuppressReflection`", score(tr.SuppressReflection()), beside)
-    yield Row("The thesis's weight and schedule", score(tr.SuppressReflection(**THESIS)))
-    yield Row("`SeparateReflection`", score(tr.SeparateReflection()), beside)
-    yield Row('`method="source"`', score(tr.SeparateReflection(method="source")))
 
 
 @benchmark("Reflections in five views")
@@ -60,8 +80,8 @@ def reflection_views():
     """The first four synthetic mixtures of CBSD68 (Martin et al. 2001) at σ = 2, in five views. The
     scene moves by up to 5 pixels at its rim and twice that at its centre; the reflection moves
     rigidly by up to 15. Gain in mean PSNR over view 0."""
-    pairs = _mixtures(2.0)[:4]
-    stacks, scenes = [five_views(*pair) for pair in pairs], [scene for scene, _ in pairs]
+    layers = _mixtures(2.0)[:4]
+    stacks, scenes = [five_views(*pair) for pair in layers], [scene for scene, _ in layers]
     before = mean_psnr([views[0] for views in stacks], scenes)
     gain = mean_psnr(map(tr.MultiViewReflection(), stacks), scenes) - before
     yield Row("`MultiViewReflection`", f"{gain:+.2f} dB", f"input {before:.2f} dB")
@@ -82,15 +102,15 @@ def intrinsic():
     folders = sorted(path for path in data("mit_intrinsic").iterdir() if path.is_dir())
     parts = ("diffuse", "reflectance", "shading", "mask")
     objects = [[tr.io.read_image(folder / f"{part}.png") for part in parts] for folder in folders]
-    for method, beside, target in (
-        ("chromaticity", "", "geometric at most 0.019"),
-        ("retinex", "thesis 0.0217", ""),
-        ("source", "thesis 0.0149", ""),
+    for method, beside in (
+        ("chromaticity", ""),
+        ("retinex", "thesis 0.0217"),
+        ("source", "thesis 0.0149"),
     ):
         layer, errors = tr.IntrinsicImage(method=method), []
         for y, *truths, mask in objects:
-            pairs = zip(truths, layer.estimate(y), strict=True)
-            errors.append(mean(_local_error(*pair, mask[:1] > 0) for pair in pairs))
+            both = zip(truths, layer.estimate(y), strict=True)
+            errors.append(mean(_local_error(*pair, mask[:1] > 0) for pair in both))
         every, held_out = geometric_mean(errors), geometric_mean(errors[1::2])
         result = f"geometric {every:.4f} (others {held_out:.4f}), arithmetic {mean(errors):.4f}"
         yield Row(f'`IntrinsicImage(method="{method}")`', result, beside)

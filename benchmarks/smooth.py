@@ -30,6 +30,29 @@ def gradients(image, above=0.0):
     return int((Gradient()(image).square().sum((0, 1)).sqrt() > above).sum())
 
 
+@benchmark("L0 race", timed=True)
+def l0_race():
+    """`astronaut`, clean, against `cv2.ximgproc.l0Smooth(lambda=0.02, kappa=2)`. The objective
+    counts a pixel whose gradient is longer than 1/255."""
+    import cv2
+
+    y = tr.samples.photograph()[None]
+    pixels = y[0].permute(1, 2, 0).contiguous().numpy()
+
+    def peer():
+        return cv2.ximgproc.l0Smooth(pixels.copy(), None, 0.02, 2)
+
+    def objective(x):
+        edges = Gradient()(x).square().sum((1, 2)) > (1 / 255) ** 2
+        return ((x - y).square().sum() / 2 + 0.01 * edges.sum()).item()
+
+    layer = tr.L0Smooth(0.01)
+    own, other = seconds(lambda: layer(y), 9), seconds(peer)
+    yield Row("Speed over OpenCV", f"{other / own:.1f}× ({own:.3f} s)", f"{other:.3f} s")
+    theirs = objective(torch.from_numpy(peer()).permute(2, 0, 1)[None])
+    yield Row("Objective", f"{objective(layer(y)):.0f}", f"{theirs:.0f}")
+
+
 @benchmark("L0 methods as denoisers")
 def l0_table():
     """A photograph (scikit-image's `coffee`) and a generated cartoon, 360×240, with Gaussian noise
@@ -48,7 +71,6 @@ def l0_table():
             results = {value: build(value)(y) for value in grid}
             score, best = max((mean_psnr([x], [clean]), value) for value, x in results.items())
             beside = f"{gradients(results[best], 1 / 255):,} gradients, at {best:g}"
-            regions = name == "Cartoon" and label.strip("`") in ("descent", "potts", "fusion")
             yield Row(f"{name}, {label}", f"{score:.2f} dB", beside)
     miss = max(abs(gradients(x) / (share * y[0].numel()) - 1) for share, x in results.items())
     yield Row("`L0Project`, largest miss of its count", f"{miss:.2%}")
@@ -59,13 +81,15 @@ def l0_speed():
     """scikit-image's `coffee` at 720×480 with Gaussian noise of 0.1; weight 0.02, or share 0.1.
     Beside each is the range in Table 3.1 of Arvanitopoulos 2017."""
     y = with_noise(photograph(480, 720), 0.1)
-    for label, layer, beside, limit in (
-        ("splitting", tr.L0Smooth(0.02), "3 to 5 s", 10),
-        ("descent", tr.L0Smooth(0.02, method="descent"), "", 10),
-        ("potts", tr.L0Smooth(0.02, method="potts"), "65 to 131 s", 10),
-        ("fusion", tr.L0Smooth(0.02, method="fusion"), "0.7 to 3 s", 0.5),
-        ("L0Project", tr.L0Project(0.1), "55 to 237 s", 10),
+    for label, layer, beside in (
+        ("splitting", tr.L0Smooth(0.02), "3 to 5 s"),
+        ("descent", tr.L0Smooth(0.02, method="descent"), ""),
+        ("potts", tr.L0Smooth(0.02, method="potts"), "65 to 131 s"),
+        ("fusion", tr.L0Smooth(0.02, method="fusion"), "0.7 to 3 s"),
+        ("L0Project", tr.L0Project(0.1), "55 to 237 s"),
     ):
         layer(y[:, :32, :32])
-        elapsed = seconds(lambda layer=layer: layer(y), 3 if limit < 1 else 1, warm_up=False)
+        elapsed = seconds(
+            lambda layer=layer: layer(y), 3 if label == "fusion" else 1, warm_up=False
+        )
         yield Row(f"`{label}`", f"{elapsed:.2f} s", beside)
