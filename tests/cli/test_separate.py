@@ -24,7 +24,10 @@ def y(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "layer"),
     [
-        ("reflection", tr.SeparateReflection()),
+        ("reflection", tr.pretrained("reflection")),
+        ("reflection --strength 0.5", lambda y: tr.pretrained("reflection")(y, strength=0.5)),
+        ("reflection --method separate", tr.SeparateReflection()),
+        ("reflection --weight 0.002", tr.SeparateReflection(0.002)),
         ("reflection --method suppress --weight 0.004", tr.SuppressReflection(0.004)),
         (
             "reflection --remove grey.png",
@@ -59,6 +62,7 @@ def test_intrinsic_writes_the_shading_too(y, name):
     ("line", "words"),
     [
         ("reflection --keep small.png in.png", "same size"),
+        ("reflection --method learned --weight 1 in.png", "takes --strength"),
         ("reflection-views in.png", "at least 2"),
         ("reflection-views in.png small.png", "same size"),
         ("reflection-views in.png grey.png", "all be grey"),

@@ -59,6 +59,8 @@ def square_flakes(image, seed):
         ("snow", square_flakes, 8),
         ("mixed-snow", corruptions.MixedSnow(1), 4),
         ("scratches", corruptions.Scratches(8, 2), 2),
+        ("scratches", corruptions.Cracks(2, (2, 5), dark=0), 3),
+        ("droplets", corruptions.Raindrops(0.3, 10), 1),
         ("blur3", corruptions.GaussianBlur(3, 1), 4),
         ("blur7", corruptions.GaussianBlur(7, 2), 2),
     ],
@@ -71,7 +73,12 @@ def test_corruption_networks(name, corrupt, gain, channels):
 
 @pytest.mark.parametrize("channels", [1, 3])
 def test_droplets_removes_dirt_from_a_calm_picture(channels):
-    """On the engine in ``picture`` it gains nothing, as its card says."""
     clean = photo(200, 300, "coffee", channels)
     y = corruptions.Dirt(0.04, 3)(clean, 1)
     assert psnr(tr.pretrained("droplets")(y), clean) > psnr(y, clean) + 1
+
+
+@pytest.mark.parametrize("name", ["scratches", "droplets"])
+def test_a_clean_photograph_is_left_nearly_alone(name):
+    clean = tr.samples.photograph("cat")
+    assert psnr(tr.pretrained(name)(clean), clean) > 36

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -8,8 +9,11 @@ from torch.testing import assert_close
 import torchrestore as tr
 from tests.helpers import noisy, photo, rand, randn, seeded
 from torchrestore.metrics import psnr
-from torchrestore.operators import Blur, RotationBlur, shake_kernel
-from torchrestore.tasks.deblur.blind import best_region
+from torchrestore.operators import Blur, RotationBlur, disk_kernel, shake_kernel
+from torchrestore.tasks.deblur.kernel_search import Pyramid
+from torchrestore.tasks.deblur.level import Uniform
+from torchrestore.tasks.deblur.regions import best_region
+from torchrestore.tasks.deblur.sharpness import Spectrum
 
 KERNEL = shake_kernel(13, seeded(3))
 
@@ -44,10 +48,56 @@ def test_clipped_highlights_do_not_ring():
     scene = 0.5 * photo(100, 100, channels=1)
     scene[..., 30:33, 30:33] = scene[..., 60:64, 70:74] = 12.0
     y, truth = shaken(scene)
-    careful, naive = tr.BlindDeconvolve(13)(y, kernel=KERNEL), tr.Deconvolve()(y, KERNEL)
+    careful, naive = (
+        tr.BlindDeconvolve(13)(y, kernel=KERNEL),
+        tr.Deconvolve(clipping=False)(y, KERNEL),
+    )
     assert psnr(careful, truth) > psnr(naive, truth) + 2
     far = (..., slice(60, None), slice(30))
     assert (careful - truth)[far].abs().mean() < 0.02
+
+
+def streaked(length, side=300):
+    blur = Blur(shake_kernel(length, seeded(1)))
+    scene = photo(side + length - 1, side + length - 1, channels=1)
+    return noisy(blur(scene), 0.003).clamp(0, 1), blur.frame(scene)
+
+
+def best_psnr(x, truth):
+    """A blur fixes the picture only up to a shift."""
+    shifts = [(i, j) for i in range(-4, 5) for j in range(-4, 5)]
+    return max(psnr(x.roll(s, (2, 3))[..., 9:-9, 9:-9], truth[..., 9:-9, 9:-9]) for s in shifts)
+
+
+@pytest.mark.parametrize("length", [11, 51])
+def test_the_size_of_a_streak_is_found(length):
+    y, truth = streaked(length)
+    result = tr.BlindDeconvolve("auto").estimate(y)
+    assert 0.5 * length < result.kernel.shape[-1] < 1.6 * length
+    assert best_psnr(result.image, truth) > best_psnr(y, truth) + 3
+
+
+def test_a_streak_that_does_not_fit_names_auto():
+    with pytest.warns(tr.ConvergenceWarning, match='"auto"'):
+        assert tr.BlindDeconvolve(15).find_kernel(streaked(41, 200)[0]).shape == (1, 15, 15)
+
+
+def test_a_failed_search_warns_and_a_sharp_picture_does_not(monkeypatch):
+    layer, sharp = tr.BlindDeconvolve("auto"), photo(120, 120)
+    with warnings.catch_warnings(action="error"):
+        assert torch.equal(layer(sharp), sharp)
+    monkeypatch.setattr("torchrestore.tasks.deblur.kernel_search.imprint", lambda *_: 0.0)
+    y = streaked(15, 120)[0]
+    with pytest.warns(tr.ConvergenceWarning, match="search for its shake failed"):
+        assert torch.equal(layer(y), y)
+
+
+def test_the_evidence_prefers_the_true_kernel():
+    y = shaken(photo(200, 200, channels=1))[0][0]
+    spectrum = Spectrum(Pyramid(y, 0 * y, 13, "l0", Uniform).level(0))
+    rivals = KERNEL.T, KERNEL.flip(0), disk_kernel(3), torch.ones(1, 1)
+    true = spectrum.evidence(KERNEL[None])
+    assert all(true > spectrum.evidence(rival[None]) + 0.03 for rival in rivals)
 
 
 def test_the_region_has_unclipped_edges_in_both_directions():

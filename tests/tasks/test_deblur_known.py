@@ -30,13 +30,60 @@ def test_inpainting_and_super_resolution_beat_their_first_guess():
         assert psnr(result, CLEAN) > psnr(operator.first_guess(y), CLEAN) + 0.5
 
 
+DECONVOLVERS = {
+    "automatic": tr.Deconvolve,
+    "given": lambda: tr.Deconvolve(2e-3, iterations=4),
+    "learned": lambda: tr.pretrained("deconvolve"),
+}
+
+
 @pytest.mark.parametrize("hidden", [0.0, 1e3, torch.nan])
-@pytest.mark.parametrize("weight", [None, 2e-3])
-def test_what_lies_under_weight_0_has_no_effect(hidden, weight):
+@pytest.mark.parametrize("name", DECONVOLVERS)
+def test_what_lies_under_weight_0_has_no_effect(hidden, name):
     blur = operators.Blur(operators.shake_kernel(9, seeded(2)))
     y = noisy(blur(CLEAN), 0.01)
     known = torch.ones_like(y[:, :1])
     known[..., 20:50, :40] = 0
-    layer = tr.Deconvolve(weight, iterations=4)
+    layer = DECONVOLVERS[name]()
     result = layer(y.where(known > 0, hidden), blur.kernel, data_weight=known)
     assert_close(result, layer(y, blur.kernel, data_weight=known))
+
+
+@pytest.mark.parametrize("white", [1.0, 4095.0])
+@pytest.mark.parametrize("name", ["automatic", "learned"])
+def test_clipped_lamps_do_not_ring(name, white):
+    scene, blur = 0.4 * CLEAN, operators.Blur(operators.shake_kernel(13, seeded(3)))
+    scene[..., 30:33, 30:33] = scene[..., 60:64, 70:74] = 15.0
+    y, truth = white * noisy(blur(scene), 0.004).clamp(0, 1), blur.frame(scene).clamp(0, 1)
+    careful = DECONVOLVERS[name]()(y, blur.kernel) / white
+    naive = tr.Deconvolve(clipping=False)(y, blur.kernel) / white
+    assert psnr(careful, truth) > max(psnr(naive, truth), psnr(y / white, truth)) + 2
+
+
+def test_the_hyper_laplacian_does_better_on_its_own_schedule_than_on_admm():
+    blur = operators.Blur(operators.shake_kernel(13, seeded(2)))
+    y, truth = noisy(blur(CLEAN), 0.01), blur.frame(CLEAN)
+    own, admm = (tr.Deconvolve(prior="hyper-laplacian", solver=s) for s in (None, "admm"))
+    assert psnr(own(y, blur.kernel), truth) > psnr(admm(y, blur.kernel), truth) + 0.3
+    with pytest.warns(UserWarning, match="HQS"):
+        tr.solvers.ADMM(priors.HyperLaplacian(1e-3))
+
+
+@pytest.mark.parametrize(
+    ("slip", "remedy"),
+    [
+        (lambda k: 255 * k, "kernel.sum"),
+        (lambda k: k / 2, "kernel.sum"),
+        (torch.fft.ifftshift, "fftshift"),
+    ],
+)
+def test_a_kernel_that_is_unscaled_or_uncentred_gets_its_remedy(slip, remedy):
+    kernel = operators.gaussian_kernel(1.2, 9)
+    with pytest.warns(UserWarning, match=remedy):
+        tr.Deconvolve(iterations=1)(CLEAN, slip(kernel))
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_kernels_get_no_warning():
+    for kernel in (torch.eye(9) / 9, torch.ones(4, 4) / 16, operators.disk_kernel(4)):
+        assert operators.Blur(kernel)(CLEAN).isfinite().all()

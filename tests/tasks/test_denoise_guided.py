@@ -91,3 +91,22 @@ def test_reflectance_solves_the_constrained_problem():
             tol=1e-14,
         )
         assert_close(spectrum, torch.from_numpy(best.x) @ basis, atol=3e-3, rtol=0)
+
+
+def test_the_response_curves_are_inverted():
+    ambient, true = photo(16, 20), torch.linspace(0, 1, 200)
+    powers = torch.tensor([0.8, 1.0, 1.3])[:, None]
+    layer = tr.GuidedDenoise(0.0, response=0.1 + 0.9 * true**powers)
+    recorded = 0.1 + 0.9 * ambient ** powers[..., None]
+    assert (layer(recorded, ambient) - ambient).abs().max() < 3e-3
+    with pytest.raises(ValueError, match="rising"):
+        tr.GuidedDenoise(response=torch.ones(3, 4))
+
+
+def test_presmoothing_comes_before_the_solve():
+    from scipy import ndimage
+
+    y = noisy(photo(16, 20), 0.2)
+    smooth = torch.from_numpy(ndimage.gaussian_filter(y, (0, 0, 1, 1), mode="nearest", truncate=3))
+    ours = tr.GuidedDenoise(0.0, method="flash", presmooth=1.0)(y, y)
+    assert (ours - smooth).abs().max() < 1e-3

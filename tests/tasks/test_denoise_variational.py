@@ -51,3 +51,11 @@ def test_automatic_weights_keep_a_bad_image_to_itself(layer, bad):
     expected = layer()(y[1:])
     y[0] = bad
     assert_close(layer()(y)[1:], expected, atol=1e-4, rtol=0)
+
+
+def test_the_stv_window_reaches_both_priors():
+    y = noisy(photo(16, 16), 0.1)
+    terms = [tr.priors.STV(0.03, sigma=0.5), tr.priors.HessianSTV(0.01, sigma=0.5)]
+    narrow = tr.STVDenoise(0.03, 0.01, sigma=0.5)(y)
+    assert torch.allclose(narrow, tr.solvers.FISTA(terms, iterations=15)(y), atol=1e-6)
+    assert not torch.allclose(narrow, tr.STVDenoise(0.03, 0.01)(y), atol=1e-3)

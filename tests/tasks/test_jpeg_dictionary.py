@@ -148,3 +148,9 @@ def test_the_recipe_builds_and_refines_on_own_pairs(tmp_path):
     assert torch.equal(first.keys, second.keys)
     assert not torch.equal(first.corrections, second.corrections)
     assert psnr(models[1](DARK), TRUTH) > psnr(DARK.sqrt(), TRUTH)
+
+
+def test_the_source_replaces_patches_which_removes_blocks_and_some_detail(layer):
+    source = tr.DictionaryDeblock(0.5, 50, dictionary=layer.dictionary, method="source")(DARK)
+    assert blockiness(source) < blockiness(DARK.sqrt())
+    assert psnr(DARK.sqrt(), TRUTH) - 5 < psnr(source, TRUTH) < psnr(layer(DARK), TRUTH)

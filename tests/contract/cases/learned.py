@@ -24,6 +24,7 @@ CASES = {
     "LearnedDenoise": trained("denoise", estimates=True),
     "LearnedDeconvolve": trained("deconvolve", with_kernel, estimates=True),
     "CameraDenoise": trained("denoise-camera", estimates=True),
+    "LearnedReflection": trained("reflection", estimates=True),
     "LearnedDeblock": trained("deblock"),
     "ResidualCNN": trained("snow"),
     "PatchMLP": trained(patch_mlp),

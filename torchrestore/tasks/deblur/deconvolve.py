@@ -154,6 +154,7 @@ class Deconvolve(Layer):
             # A fit to the training photographs: under faint noise the priors' own rule is too high.
             fit = (sigma / (0.055 * noise.units.span.flatten())).clamp(max=1) ** 0.27
             share = fit * blur.weight_factor(y) / len(self.solver.priors) ** 1.2
+            share = 1.3 * share if isinstance(self.solver, SparseHQS) else share
             return share * prior.weight_for_noise(sigma, noise.units, y)
 
         if clip_level is None and self.clipping:
