@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks wheel benchmark
+.PHONY: demo test lint notebooks wheel docs pictures benchmark
 
 demo: .venv/.run
 	$(BIN)/torchrestore demo --overwrite

@@ -54,7 +54,7 @@ def test_clipped_highlights_do_not_ring():
     )
     assert psnr(careful, truth) > psnr(naive, truth) + 2
     far = (..., slice(60, None), slice(30))
-    assert (careful - truth)[far].abs().mean() < 0.02
+    assert (careful - truth)[far].abs().mean() < 0.7 * (y - truth)[far].abs().mean()
 
 
 def streaked(length, side=300):

@@ -11,7 +11,7 @@ from torchrestore.checks import ConvergenceWarning, check_choice, check_count, c
 from torchrestore.layer import batched
 from torchrestore.operators.base import fill_unknown
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
-from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, search
+from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, find_blur
 from torchrestore.tasks.deblur.level import Uniform
 from torchrestore.tasks.deblur.regions import best_region, clipped, unclipped
 from torchrestore.tasks.deblur.size_search import SMALLEST, search_any_size
@@ -122,7 +122,7 @@ class BlindDeconvolve(Estimator):
         if isinstance(size, str):
             return [search_any_size(image, self.prior) for image in y.detach()]
         regions = [best_region(image, max(448, 8 * size)) for image in y.detach()]
-        return [search(r, clipped(r), size, self.prior, Uniform) for r in regions]
+        return [find_blur(r, clipped(r), size, self.prior, Uniform) for r in regions]
 
     def global_estimates(
         self, y: Tensor, *, kernel: Tensor | None = None, **options: Any

@@ -71,8 +71,13 @@ class Finding(NamedTuple):
     """``"cut"`` means that the streak reaches the edge of its kernel."""
 
 
+def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Tensor:
+    """The weights alone of :func:`find_blur`."""
+    return find_blur(y, clipped, size, prior, model).weights
+
+
 @torch.no_grad()
-def search(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Finding:
+def find_blur(y: Tensor, clipped: Tensor, size: int, prior: str, model: Model) -> Finding:
     """The blur in ``(C, H, W)``, whose streaks are at most ``size`` pixels long."""
     pyramid = Pyramid(y, clipped, size, prior, model)
     finest = model((y.shape[1], y.shape[2]), 1.0, size)

@@ -113,8 +113,7 @@ class RotationDeblur(Estimator):
         size = self.kernel_size
         check_min_size(y, 3 * size, f"RotationDeblur with kernel_size={size}")
         model = functools.partial(_Turning, self.focal, self.axes)
-        findings = [search(i, clipped(i), size, self.prior, model) for i in y.detach()]
-        return torch.stack([finding.weights for finding in findings])
+        return torch.stack([search(i, clipped(i), size, self.prior, model) for i in y.detach()])
 
     def global_estimates(
         self, y: Tensor, *, kernel: Tensor | None = None, weight: WeightLike = None

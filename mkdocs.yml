@@ -1,0 +1,60 @@
+site_name: torchrestore
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: tools/
+hooks: [docs/tools/site_hooks.py]
+watch: [README.md, CONTRIBUTING.md, checkpoints, torchrestore]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.indexes]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/tools/docstrings.py]
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            merge_init_into_class: true
+            members_order: source
+            separate_signature: true
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+# The hook adds the reference's pages and the model cards.
+nav:
+  - Home: index.md
+  - tasks.md
+  - Tasks:
+      - denoise.md
+      - deblur.md
+      - jpeg.md
+      - dehaze.md
+      - separate.md
+      - learned.md
+      - smooth.md
+      - edit.md
+      - documents.md
+      - mesh.md
+  - Guides:
+      - files.md
+      - deep-models.md
+      - training.md
+      - composing.md
+      - laplacian.md
+  - benchmarks.md
+  - Project:
+      - architecture.md
+      - CONTRIBUTING.md
