@@ -22,6 +22,12 @@ wheel: .venv/.dev
 	$(BIN)/python -m build --wheel
 	$(BIN)/python .ci/check_wheel.py
 
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: .venv/.run
+	$(BIN)/python docs/tools/pictures.py
+
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks $(NAMES)
 

@@ -41,5 +41,6 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     """On the site, docs/ and the project's root are one folder."""
     if page.file.src_uri in _PAGES:
+        markdown = markdown.replace("](README.md", "](index.md")
         return re.sub(r"\]\((\.\./)?docs/", lambda link: f"]({link[1] or ''}", markdown)
     return markdown if "/" in page.file.src_uri else markdown.replace("](../", "](")

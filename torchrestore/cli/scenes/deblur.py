@@ -17,4 +17,6 @@ def scenes() -> Iterator[Scene]:
 
     sharp = square("astronaut", SIDE + 16)
     shaky = with_noise(blur(sharp), 0.005)
-    yield Scene("BlindDeconvolve", shaky, lambda: tr.BlindDeconvolve(21)(shaky), blur.frame(sharp))
+    yield Scene(
+        "BlindDeconvolve", shaky, lambda: tr.BlindDeconvolve("auto")(shaky), blur.frame(sharp)
+    )
