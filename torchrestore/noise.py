@@ -103,10 +103,10 @@ def units_of(
     """``levels`` if given; else the picture's own range, if settings come from its ``noise``."""
     if levels is None and noise is not None:
         return noise.units
-    return Units.usual(_hide(y, mask)[0] if levels is None else y, levels)
+    return Units.usual(hide(y, mask)[0] if levels is None else y, levels)
 
 
-def _hide(y: Tensor, mask: WeightLike) -> tuple[Tensor, Tensor | None]:
+def hide(y: Tensor, mask: WeightLike) -> tuple[Tensor, Tensor | None]:
     """``y`` with the pixels under ``mask`` 0 filled in, and a map that is 1 at the others."""
     if not isinstance(mask, Tensor) or mask.ndim < 2:
         return y, None
@@ -115,7 +115,7 @@ def _hide(y: Tensor, mask: WeightLike) -> tuple[Tensor, Tensor | None]:
 
 
 def _profile(y: Tensor, mask: WeightLike) -> NoiseProfile:
-    y, known = _hide(y, mask)
+    y, known = hide(y, mask)
     known = None if known is None else _blocks(known).mean((3, 4))
     windows = _blocks(y)
     lowest, highest = windows.flatten(3).amin(3), windows.flatten(3).amax(3)

@@ -1,5 +1,6 @@
 # Whole scenes at about the size at which the model sees them; those without a reflection
-# are often faded, or the model would take any lifted black for glass.
+# are often faded, or the model would take any lifted black for glass. It continues from the
+# shipped weights; without `initial` it starts afresh.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
@@ -7,9 +8,10 @@ model:
       class_path: torchrestore.learned.LearnedReflection
       init_args: {method: plain, side: 128}
     loss: psnr
-    floor: 0.0012
+    floor: 0.0008
     optimizer: muon
     learning_rate: 0.002
+    initial: reflection
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
@@ -17,7 +19,7 @@ data:
     corruption:
       class_path: torchrestore.train.corruptions.OneOf
       init_args:
-        weights: [68, 32]
+        weights: [66, 34]
         corruptions:
           - class_path: torchrestore.train.corruptions.Scene
             init_args:
@@ -42,6 +44,6 @@ data:
     validation: 0.07
     grey: 0.03
 trainer:
-  max_epochs: 4
+  max_epochs: 7
   limit_train_batches: 1000
   gradient_clip_val: 1.0

@@ -1,8 +1,11 @@
 import math
+import random
 import warnings
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from torch.testing import assert_close
 
@@ -13,6 +16,7 @@ from torchrestore.operators import Blur, RotationBlur, disk_kernel, shake_kernel
 from torchrestore.tasks.deblur.kernel_search import Pyramid
 from torchrestore.tasks.deblur.level import Uniform
 from torchrestore.tasks.deblur.regions import best_region
+from torchrestore.tasks.deblur.ringing import rings
 from torchrestore.tasks.deblur.sharpness import Spectrum
 
 KERNEL = shake_kernel(13, seeded(3))
@@ -75,6 +79,31 @@ def test_the_size_of_a_streak_is_found(length):
     result = tr.BlindDeconvolve("auto").estimate(y)
     assert 0.5 * length < result.kernel.shape[-1] < 1.6 * length
     assert best_psnr(result.image, truth) > best_psnr(y, truth) + 3
+
+
+def test_noise_does_not_break_the_search():
+    y, truth = streaked(21)
+    y = noisy(y, 0.02, seed=1)
+    assert best_psnr(tr.BlindDeconvolve("auto")(y), truth) > best_psnr(y, truth) + 3
+
+
+def test_a_printed_page_becomes_sharp():
+    page, letters = Image.new("L", (300, 300), 235), random.Random(0)
+    for top in range(8, 290, 26):
+        line = "".join(letters.choices("etaoinshrdlucmfwypvbgk    ", k=28))
+        ImageDraw.Draw(page).text((12, top), line, fill=20, font=ImageFont.load_default(20))
+    scene, blur = (
+        torch.from_numpy(np.array(page))[None, None] / 255,
+        Blur(shake_kernel(21, seeded(21))),
+    )
+    y, truth = noisy(blur(scene), 0.01), blur.frame(scene)
+    assert best_psnr(tr.BlindDeconvolve("auto")(y), truth) > best_psnr(y, truth) + 3
+
+
+def test_a_kernel_that_needs_negative_light_is_refused():
+    y = shaken(photo(172, 172) ** 2)[0][0]
+    assert not rings(y, KERNEL)
+    assert rings(y, shake_kernel(41, seeded(1)))
 
 
 def test_a_streak_that_does_not_fit_names_auto():

@@ -213,10 +213,16 @@ class LearnedDeconvolve(Layer):
         clip_level: float | Tensor | None = None,
     ) -> Tensor:
         """Deblur ``y``. See :meth:`LearnedDenoise.forward` and ``Deconvolve.forward``."""
-        given = {"levels": levels, "luma_share": luma_share, "clip_level": clip_level}
+        given: dict[str, Any] = {
+            "levels": levels,
+            "luma_share": luma_share,
+            "clip_level": clip_level,
+        }
         found = self.global_estimates(y, kernel, sigma, data_weight=data_weight, **given)
         blur, units = Blur(kernel), Units.given(found["levels"], y)
-        level = as_weight(found.get("sigma", sigma), y[:, :1], "sigma") / units.span
+        level = (
+            as_weight(found["sigma"] if sigma is None else sigma, y[:, :1], "sigma") / units.span
+        )
         level = level.nan_to_num(0.0).clamp(min=MIN_BLUR_NOISE)
         shares = _variance_shares(found["luma_share"], y).clamp(min=0.1)
 

@@ -146,7 +146,8 @@ def advance(
     """The same as ``FISTA._dual_steps``."""
     from torchrestore._kernels import tv_dual
 
-    new = tv_dual.advance(*_by_group(term, y, radius, *state), float(step), momenta)
+    arguments: tuple[Any, ...] = (*_by_group(term, y, radius, *state), float(step), momenta)
+    new = tv_dual.advance(*arguments)
     return tuple(dual.reshape(state[0].shape) for dual in new)
 
 

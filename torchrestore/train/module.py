@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import json
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -58,8 +59,9 @@ class Restoration(lightning.LightningModule):
         optimizer: ``"adam"``, or ``"muon"``, which needs fewer steps on convolutional networks.
         initial: A model file or shipped name. Weights whose name and shape match start from it.
         only: Train only the parameters whose name holds this text.
-        floor: For ``"psnr"``, the squared error below which a crop has little left to gain; 45 dB
-            by default. Raise it if clean examples make the network give up and change nothing.
+        floor: For ``"psnr"``, the squared error below which a crop has little left to gain, by
+            default that of 45 dB. Raise it if clean examples make the network change nothing.
+            A given floor also bounds the validation scores.
     """
 
     def __init__(
@@ -70,14 +72,15 @@ class Restoration(lightning.LightningModule):
         optimizer: Literal["adam", "muon"] = "adam",
         initial: str | None = None,
         only: str = "",
-        floor: float = 3e-5,
+        floor: float | None = None,
     ) -> None:
         super().__init__()
         self.network = network
         self.loss = check_choice(loss, "loss", LOSSES)
         self.learning_rate = check_number(learning_rate, "learning_rate", above=0)
         self.optimizer = check_choice(optimizer, "optimizer", ("adam", "muon"))
-        self.only, self.floor = only, check_number(floor, "floor", above=0)
+        self.only = only
+        self.floor = None if floor is None else check_number(floor, "floor", above=0)
         self._samples: list[Tensor] = []
         if initial is not None:
             own, given = network.state_dict(), open_model(initial).state_dict()
@@ -158,7 +161,7 @@ class Restoration(lightning.LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         result = self.restore(batch)
         with full_precision(result):
-            options = {"floor": self.floor} if self.loss == "psnr" else {}
+            options = {"floor": self.floor} if self.loss == "psnr" and self.floor else {}
             loss = LOSSES[self.loss](result, batch["target"], **options)
         if not bool(loss.isfinite()):
             raise ValueError(
@@ -175,8 +178,9 @@ class Restoration(lightning.LightningModule):
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         result, target = self.restore(batch), batch["target"]
         # An identical pair has infinite PSNR, which would hide all the others.
-        scores = {"val_psnr": metrics.psnr(result, target).clamp(max=100).mean()}
-        scores["input_psnr"] = metrics.psnr(batch["input"], target).clamp(max=100).mean()
+        most = 100 if self.floor is None else -10 * math.log10(self.floor)
+        scores = {"val_psnr": metrics.psnr(result, target).clamp(max=most).mean()}
+        scores["input_psnr"] = metrics.psnr(batch["input"], target).clamp(max=most).mean()
         if min(target.shape[-2:]) >= 11:
             scores["val_ssim"] = metrics.ssim(result, target).mean()
         self.log_dict(scores, prog_bar=True, batch_size=len(target), sync_dist=True)

@@ -37,7 +37,11 @@ def register(commands: Commands) -> None:
         help="auto finds it, and is the default; or an odd number above the longest streak "
         "(with --rotation, 21 by default)",
     )
-    group.add_argument("--kernel-prior", choices=("l0", "l1l2"), help="default l0")
+    group.add_argument(
+        "--kernel-prior",
+        choices=("l0", "l1l2", "text"),
+        help="default l0; text is for printed pages",
+    )
     group.add_argument(
         "--save-kernel",
         nargs="?",

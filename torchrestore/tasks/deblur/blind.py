@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from torchrestore.checks import ConvergenceWarning, check_choice, check_count, check_min_size
 from torchrestore.layer import batched
-from torchrestore.operators.base import fill_unknown
+from torchrestore.noise import hide
 from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, find_blur
 from torchrestore.tasks.deblur.level import Uniform
@@ -17,9 +17,7 @@ from torchrestore.tasks.deblur.regions import best_region, clipped, unclipped
 from torchrestore.tasks.deblur.size_search import SMALLEST, search_any_size
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.units import LevelsLike
-from torchrestore.weights import Weight, WeightLike, as_weight
-
-_KERNEL_ERROR = 0.011  # of the range: an estimated kernel's errors act like this much noise
+from torchrestore.weights import Weight, WeightLike
 
 
 class Deblurred(NamedTuple):
@@ -40,7 +38,8 @@ class BlindDeconvolve(Estimator):
     Args:
         kernel_size: ``"auto"`` finds the length of the streak, up to about 150 pixels, and returns
             a kernel of that size. A number fixes the side: odd, and somewhat more than the streak.
-        prior: For the estimate: ``"l0"`` (Xu et al. 2013), or the thesis's ``"l1l2"``.
+        prior: For the estimate: ``"l0"`` (Xu et al. 2013), the thesis's ``"l1l2"``, or ``"text"``
+            for dark print on even paper, which ``"auto"`` also tries on what looks like a page.
         deconvolve: The :class:`Deconvolve` that recovers the image, if not the default one.
         weight, learnable, backward: Those of the default :class:`Deconvolve`.
 
@@ -128,10 +127,9 @@ class BlindDeconvolve(Estimator):
         self, y: Tensor, *, kernel: Tensor | None = None, **options: Any
     ) -> dict[str, Any]:
         trust = options.pop("data_weight", None)
-        seen = y if trust is None else fill_unknown(y, as_weight(trust, y, "data_weight"))
-        kernel = self.find_kernel(seen) if kernel is None else kernel
+        kernel = self.find_kernel(hide(y, trust)[0]) if kernel is None else kernel
         found = self.deconvolve.global_estimates(
-            y, kernel, data_weight=trust, least_noise=_KERNEL_ERROR, **options
+            y, kernel, data_weight=trust, inexact=True, **options
         )
         if trust is None and not self.deconvolve.clipping:
             trust = unclipped(y)

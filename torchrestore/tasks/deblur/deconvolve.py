@@ -6,12 +6,14 @@ from torch import Tensor
 
 from torchrestore.checks import check_choice
 from torchrestore.layer import Layer, batched
-from torchrestore.noise import profile_noise, units_of
+from torchrestore.noise import hide, profile_noise, units_of
 from torchrestore.operators import Blur
 from torchrestore.priors import STV, TV, HessianTV, HyperLaplacian, Prior
+from torchrestore.reductions import per_image
 from torchrestore.solvers import ADMM, Solver
 from torchrestore.solvers.highlights import around_lamps, clipping_level
 from torchrestore.solvers.splitting import SparseHQS
+from torchrestore.tasks.deblur.ringing import allowance
 from torchrestore.tiling import in_tiles
 from torchrestore.units import LevelsLike
 from torchrestore.weights import Weight, WeightLike
@@ -141,21 +143,23 @@ class Deconvolve(Layer):
         data_weight: WeightLike = None,
         levels: LevelsLike = None,
         clip_level: float | Tensor | None = None,
-        least_noise: float = 0.0,
+        inexact: bool = False,
     ) -> dict[str, Any]:
-        """``least_noise``, a share of the range, is for errors that act like noise."""
+        """With ``inexact``, the automatic weight allows for errors in the kernel."""
         prior, blur = self.solver.priors[0], Blur(kernel, self.boundary)
         automatic = weight is None and self.weight.automatic and prior.weight.automatic
         noise = profile_noise(y, data_weight) if automatic else None
 
         def from_noise() -> Tensor:
             assert noise is not None
-            sigma = noise.under_blur.maximum(least_noise * noise.units.span.flatten())
+            sigma, calm = noise.under_blur, y.new_ones(1, 1, 1, 1)
+            if inexact:
+                sigma, calm = allowance(hide(y, data_weight)[0], kernel, noise)
             # A fit to the training photographs: under faint noise the priors' own rule is too high.
             fit = (sigma / (0.055 * noise.units.span.flatten())).clamp(max=1) ** 0.27
             share = fit * blur.weight_factor(y) / len(self.solver.priors) ** 1.2
             share = 1.3 * share if isinstance(self.solver, SparseHQS) else share
-            return share * prior.weight_for_noise(sigma, noise.units, y)
+            return per_image(share * prior.weight_for_noise(sigma, noise.units, y), y) * calm
 
         if clip_level is None and self.clipping:
             clip_level = clipping_level(y, data_weight)

@@ -10,12 +10,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore.filters import resize
+from torchrestore.noise import estimate_noise
 from torchrestore.operators import Blur, Gradient, Identity
 from torchrestore.operators.base import Map
 from torchrestore.priors import L0, NormalizedSparsity
 from torchrestore.reductions import safe_divide
 from torchrestore.solvers import HQS
 from torchrestore.solvers.accelerated import accelerated
+from torchrestore.tasks.deblur.ink import find_ink
 from torchrestore.tasks.deblur.level import Level, Windows
 from torchrestore.tasks.deblur.sharpness import fine_detail, imprint, streak
 
@@ -24,6 +26,7 @@ Model = Callable[[tuple[int, int], float, int], Windows]
 
 _CONTRAST = 0.06  # of the coarse gradients, for which the thresholds below are meant
 _ALTERNATIONS = 5
+_NOISE = 3.5
 
 
 class Pyramid:
@@ -39,13 +42,14 @@ class Pyramid:
         cell = min(max(6, size // 5), y.shape[1] // 2, y.shape[2] // 2)
         contrast = Gradient()(F.avg_pool2d(grey, cell)).square().mean().sqrt()
         self.blank = not 1e-5 < contrast < math.inf
+        self.noise = float(estimate_noise(grey) * _CONTRAST / contrast)
         self.planes = torch.cat([grey * (_CONTRAST / contrast), clipped])[None]
 
     def level(self, coarser: int, size: int | None = None) -> Level:
         scale = 0.5 ** (coarser / 2)
         shape = round(self.planes.shape[2] * scale), round(self.planes.shape[3] * scale)
         windows = self.model(shape, scale, 2 * math.ceil((size or self.size) // 2 * scale) + 1)
-        return Level(windows, *resize(self.planes, shape)[0].chunk(2))
+        return Level(windows, *resize(self.planes, shape)[0].chunk(2), noise=scale * self.noise)
 
     def descend(
         self, first: int, last: int, weights: Tensor | None = None, size: int | None = None
@@ -99,6 +103,7 @@ def verdict(weights: Tensor, level: Level, y: Tensor) -> Finding:
     weights, uniform = resampled(weights, weights.shape, 1.0), level.windows.uniform
     # Small windows show less of an imprint, and a picture with fine detail must show more.
     least = 0.15 if not uniform else 0.6 if is_crisp(y, 0.09) else 0.3
+    least *= min(1.0, max(0.5, 0.01 / (level.noise + 1e-9)))  # noise buries the imprint
     if imprint(level, weights) < least:
         return Finding(nothing, "sharp" if is_crisp(y, 0.06) else "failed")
     return Finding(weights, "cut" if uniform and is_cut(weights) else "found")
@@ -129,6 +134,7 @@ def _refine_l0(level: Level, weights: Tensor, coarser: int, fall: float) -> Tens
 
 def _sharp_edges(level: Level, weights: Tensor, weight: float, start: float, steps: int) -> Tensor:
     """The gradients of the L0 deconvolution, which also fills in the level's margin."""
+    weight = max(weight, _NOISE * level.noise**2)  # or the grain would pass for edges
     prior = L0(weight, operator=level.gradient)
     blur = Blur(level.windows.bind(weights)[0](weights), "periodic")
     x = HQS(prior, iterations=steps, penalty=start * weight, growth=2.35)(level.y, blur)
@@ -163,7 +169,15 @@ def _refine_l1l2(level: Level, weights: Tensor, coarser: int, fall: float) -> Te
     return weights
 
 
-REFINE = {"l0": _refine_l0, "l1l2": _refine_l1l2}
+def _refine_text(level: Level, weights: Tensor, coarser: int, fall: float) -> Tensor:
+    """Strokes are too thin to show as edges, but most of a page is bare (after Pan et al. 2014)."""
+    for _ in range(10):
+        ink, _ = find_ink(level, weights)
+        weights = _fit(*level.normal_equations(level.gradient(-ink), weights), weights, 2e-3, 20)
+    return weights
+
+
+REFINE = {"l0": _refine_l0, "l1l2": _refine_l1l2, "text": _refine_text}
 
 
 def _fit(matrix: Map, rhs: Tensor, start: Tensor, ridge: Tensor | float, steps: int) -> Tensor:

@@ -58,7 +58,8 @@ class Uniform:
 class Level:
     """The windows of one level on a periodic grid, whose unobserved margin is filled in."""
 
-    def __init__(self, windows: Windows, grey: Tensor, clipped: Tensor) -> None:
+    def __init__(self, windows: Windows, grey: Tensor, clipped: Tensor, noise: float = 0.0) -> None:
+        self.noise = noise
         self.windows, self.gradient = windows, Gradient("periodic")
         y, clipped = windows.cut(torch.cat([grey, clipped])).chunk(2, 1)
         height, width = y.shape[-2:]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrestore.tasks.deblur.ink import is_page, misfit
 from torchrestore.tasks.deblur.kernel_search import (
     Finding,
     Pyramid,
@@ -21,7 +22,8 @@ from torchrestore.tasks.deblur.kernel_search import (
 )
 from torchrestore.tasks.deblur.level import Uniform
 from torchrestore.tasks.deblur.regions import best_region, clipped
-from torchrestore.tasks.deblur.sharpness import Spectrum
+from torchrestore.tasks.deblur.ringing import rings
+from torchrestore.tasks.deblur.sharpness import Spectrum, streak
 
 SIZES = (31, 55, 95, 151)
 SMALLEST = 5
@@ -29,6 +31,7 @@ _REGION = 800
 # The evidence, in nats, that a kernel must gain to earn twice the size. It is charged once for each
 # level above the finest, since a kernel fits fewer pixels more easily by chance.
 _TOLL = 0.012
+_PROOF = 0.08
 _DOUBT = 0.05  # a candidate that is this close to the best stays in the race
 
 
@@ -43,26 +46,50 @@ class _Candidate(NamedTuple):
 def search_any_size(y: Tensor, prior: str) -> Finding:
     """The kernel of the blur in ``(C, H, W)``, as large as its streak needs."""
     region = best_region(y, _REGION)
-    room = min(region.shape[1:])
-    limit = _odd(min(SIZES[-1] + 20, room / 2.5))
-    sizes = [min(SIZES[0], _odd(room / 2 - 1))] + [n for n in SIZES[1:] if 3.5 * n <= room]
-    pyramids = [Pyramid(region, clipped(region), n, prior, Uniform) for n in sizes]
-    if pyramids[0].blank or is_crisp(best_region(y, 448), 0.13):
+    detail = best_region(y, 448)
+    if not bool(detail.std() > 0) or is_crisp(detail, 0.13):
+        return Finding(y.new_ones(1, 1, 1), "sharp")
+    if prior == "text":
+        return _on_page(region) or _race(region, "l0")
+    return (_on_page(region) if prior == "l0" and is_page(region) else None) or _race(region, prior)
+
+
+def _sizes(y: Tensor) -> list[int]:
+    room = min(y.shape[1:])
+    return [min(SIZES[0], _odd(room / 2 - 1))] + [n for n in SIZES[1:] if 3.5 * n <= room]
+
+
+def _on_page(y: Tensor) -> Finding | None:
+    """Print is too fine for small copies and too regular for the spectrum, so each size runs out."""
+    y = best_region(y, 448)
+    pyramids = [Pyramid(y, clipped(y), n, "text", Uniform) for n in _sizes(y)[:2]]
+    kernels = [y.new_ones(1, 1, 1)] + [p.descend(p.top, 0)[0] for p in pyramids]
+    unexplained, *misses = (misfit(pyramids[-1].level(0), kernel) for kernel in kernels)
+    best = kernels[1 + misses.index(min(misses))]
+    if not min(misses) < 0.33 * unexplained or streak(best) < 1.15:
+        return None
+    return Finding(_trimmed(resampled(best, best.shape, 1.0)), "found")
+
+
+def _race(y: Tensor, prior: str) -> Finding:
+    room, sizes = min(y.shape[1:]), _sizes(y)
+    pyramids = [Pyramid(y, clipped(y), n, prior, Uniform) for n in sizes]
+    if pyramids[0].blank:
         return Finding(y.new_ones(1, 1, 1), "sharp")
     start = min(3 if room > 400 else 2 if room > 200 else 1, pyramids[0].top)
     race = [_Candidate(p, p.descend(p.top, start)[0], p.size) for p in pyramids]
     for coarser in range(start, 0, -1):
         if coarser < start:
             race = [c._replace(weights=_refined(c, coarser)) for c in race]
-        race = [c._replace(size=_needed(c.weights, coarser, max(limit, sizes[0]))) for c in race]
+        race = [c._replace(size=_needed(c, coarser, max(sizes[0], room / 3.3))) for c in race]
         race = _ranked(race, coarser) if len(race) > 1 else race
     for candidate in race:
-        finding = verdict(
-            *candidate.pyramid.descend(0, 0, candidate.weights, candidate.size), region
-        )
-        if finding.outcome != "failed":
-            break
-    return finding._replace(weights=_trimmed(finding.weights))
+        start_from = candidate.weights if start else None
+        finding = verdict(*candidate.pyramid.descend(0, 0, start_from, candidate.size), y)
+        finding = finding._replace(weights=_trimmed(finding.weights))
+        if finding.outcome != "failed" and not rings(y, finding.weights[0]):
+            return finding
+    return Finding(y.new_ones(1, 1, 1), "failed")
 
 
 def _refined(candidate: _Candidate, coarser: int) -> Tensor:
@@ -72,21 +99,26 @@ def _refined(candidate: _Candidate, coarser: int) -> Tensor:
 def _ranked(race: list[_Candidate], coarser: int) -> list[_Candidate]:
     """The best candidate, and one rival if that is close and tells another story."""
     spectrum = Spectrum(race[-1].pyramid.level(coarser, max(c.size for c in race)))
+    unblurred = spectrum.evidence(race[0].weights.new_ones(1, 1, 1))
 
     def score(candidate: _Candidate) -> float:
         # The faint end of a streak adds little evidence, yet the picture rings without it.
         toll = math.log2(candidate.size) + 1.5 * is_cut(candidate.weights)
-        return spectrum.evidence(candidate.weights) - _TOLL * coarser * toll
+        gain = spectrum.evidence(candidate.weights) - unblurred
+        # A long streak that is real leaves plain marks, and one that is not would ruin the picture.
+        unproven = candidate.size > SIZES[1] and gain < _PROOF
+        return gain - _TOLL * coarser * toll - unproven
 
     (best, first), *rest = sorted(((score(c), c) for c in race), key=lambda pair: -pair[0])
     rivals = [c for s, c in rest if s > best - _DOUBT and abs(c.size - first.size) > 12]
     return [first, *rivals[:1]]
 
 
-def _needed(weights: Tensor, coarser: int, limit: int) -> int:
+def _needed(candidate: _Candidate, coarser: int, limit: float) -> int:
     """The side at full resolution that holds these weights, with room to grow."""
+    weights = candidate.weights
     side = _trimmed(resampled(weights, (1, *[2 * weights.shape[-1] + 1] * 2), 1.0)).shape[-1]
-    return min(limit, _odd(1.1 * (side + 2) * 2 ** (coarser / 2)))
+    return _odd(min(1.1 * (side + 2) * 2 ** (coarser / 2), limit, SIZES[-1] + 20))
 
 
 def _trimmed(weights: Tensor) -> Tensor:

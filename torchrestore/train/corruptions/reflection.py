@@ -68,7 +68,8 @@ class Reflection(Corruption):
         scene = to_linear(clean.clamp(0, 1), gamma)
         light = self._mirrored(clean, gamma, draw)
         wanted = clean.clamp(0, 1).mean() + log_uniform(draw, *self.strength)
-        few = (..., *(slice(None, None, 1 + n // 32) for n in clean.shape[1:]))
+        down, across = (1 + n // 32 for n in clean.shape[1:])
+        few = (..., slice(None, None, down), slice(None, None, across))
         gains = torch.logspace(-2.5, 0.3, 64)[:, None, None, None]
         means = (scene[few] + gains * light[few]).clamp(max=1).pow(1 / gamma).mean((1, 2, 3))
         return to_8_bits((scene + gains[(means - wanted).abs().argmin()] * light) ** (1 / gamma))
