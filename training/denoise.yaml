@@ -5,9 +5,10 @@ model:
   init_args:
     network:
       class_path: torchrestore.learned.LearnedDenoise
+      init_args: {iterations: 4, views: 4}
     loss: psnr
     optimizer: muon
-    learning_rate: 0.0005
+    learning_rate: 0.0003
     initial: runs/denoise-colour.safetensors
 data:
   class_path: torchrestore.train.CleanImages
@@ -23,6 +24,6 @@ data:
     validation: 0.04
     contrast: 1.8
 trainer:
-  max_epochs: 2
+  max_epochs: 1
   limit_train_batches: 500
   gradient_clip_val: 1.0

@@ -29,6 +29,6 @@ data:
     validation: 0.07
     grey: 0.05
 trainer:
-  max_epochs: 6
+  max_epochs: 4
   limit_train_batches: 1000
   gradient_clip_val: 1.0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchrestore.checks import check_channels
+from torchrestore.checks import check_channels, check_count
 from torchrestore.layer import Layer, batched
 from torchrestore.learned.networks import LumaChromaNet
 from torchrestore.noise import MIN_BLUR_NOISE, profile_noise, units_of
@@ -56,11 +56,11 @@ def _variance_shares(luma_share: float | Tensor, y: Tensor) -> Tensor:
 class _SpinningProximalGradient(Solver):
     """``x ← x + relaxation · (prox(x + step · (y - x)) - x)``, with both factors learned per step.
 
-    Every other prox sees the image turned and moved by a pixel, so that the errors of a network
-    with strides average out (cycle spinning; Coifman and Donoho 1995).
+    The steps see the image in turn in ``views`` orientations, each moved a little, so that the
+    errors of a network with strides average out (cycle spinning; Coifman and Donoho 1995).
     """
 
-    def __init__(self, prior: Prior, iterations: int, backward: str) -> None:
+    def __init__(self, prior: Prior, iterations: int, views: int, backward: str) -> None:
         super().__init__(
             prior,
             iterations=iterations,
@@ -69,6 +69,7 @@ class _SpinningProximalGradient(Solver):
             tol=None,
             per_iteration=False,
         )
+        self.views = check_count(views, "views")
         # The first step is the plain prox of y. The others start as a running mean.
         self.steps = nn.Parameter(torch.full((iterations - 1,), 0.9))
         self.relaxations = nn.Parameter(1 / torch.arange(2.0, iterations + 1))
@@ -85,16 +86,20 @@ class _SpinningProximalGradient(Solver):
             return (term.function.prox(x, term.weight),)
         step, relaxation = self.steps[k - 1].to(x), self.relaxations[k - 1].to(x)
         target, weight = x - step * plan.data.field(x), step.square() * term.weight
-        if k % 2:
-            weight = weight if weight.shape[-2:] == (1, 1) else _spin(weight)
-            z = term.function.prox(_spin(target), weight).mT[..., 1:, 1:].flip(-1)
-        else:
-            z = term.function.prox(target, weight)
+        view = k % self.views
+        weight = weight if weight.shape[-2:] == (1, 1) else _spin(weight, view)
+        z = _unspin(term.function.prox(_spin(target, view), weight), view)
         return (torch.lerp(x, z, relaxation),)
 
 
-def _spin(x: Tensor) -> Tensor:
-    return F.pad(x.flip(-1), (1, 0, 1, 0), "replicate").mT
+def _spin(x: Tensor, view: int) -> Tensor:
+    x = F.pad(x.flip(-2), (3, 0, 2, 0), "replicate") if view & 2 else x
+    return F.pad(x.flip(-1), (1, 0, 1, 0), "replicate").mT if view & 1 else x
+
+
+def _unspin(x: Tensor, view: int) -> Tensor:
+    x = x.mT[..., 1:, 1:].flip(-1) if view & 1 else x
+    return x[..., 2:, 3:].flip(-2) if view & 2 else x
 
 
 class LearnedDenoise(Layer):
@@ -106,6 +111,7 @@ class LearnedDenoise(Layer):
     Args:
         iterations: The number of steps.
         widths: See :class:`LumaChromaNet`.
+        views: The orientations, up to 4, that the steps take turns to see the picture in.
         backward: ``"unrolled"``, or ``"checkpoint"`` to save memory.
 
     >>> LearnedDenoise()(torch.rand(3, 16, 16), sigma=0.1).shape
@@ -117,11 +123,12 @@ class LearnedDenoise(Layer):
         iterations: int = 2,
         widths: Sequence[int] = (48, 64, 64),
         *,
+        views: int = 2,
         backward: str = "unrolled",
     ) -> None:
         super().__init__()
         prior = PlugAndPlay(LumaChromaNet(widths))
-        self.solver = _SpinningProximalGradient(prior, iterations, backward)
+        self.solver = _SpinningProximalGradient(prior, iterations, views, backward)
 
     @batched("y", autocast=True)
     def forward(

@@ -41,5 +41,5 @@ def is_page(y: Tensor) -> bool:
     paper = quantile(peaks, 0.9)
     shade = paper - grey.mean()
     return bool(
-        paper - quantile(peaks, 0.1) < 0.6 * shade < 0.18 * (paper - grey.min().clamp(max=0))
+        paper - quantile(peaks, 0.1) < 0.4 * shade < 0.08 * (paper - grey.min().clamp(max=0))
     )

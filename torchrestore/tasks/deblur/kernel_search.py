@@ -126,10 +126,11 @@ def _refine_l0(level: Level, weights: Tensor, coarser: int, fall: float) -> Tens
         edges = edges * (edges.square().sum(2, keepdim=True) > (_CONTRAST / 2) ** 2)
         weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, steps)
     # Strong edges alone find the path, but explain the scene's soft shading by a halo round it.
-    for _ in range(12 if polish else 0):
-        edges = _sharp_edges(level, weights, 6e-5, 50, 6)
+    for weight, start in [(6e-5, 50)] * 10 + [(2e-5, 150)] * 10 if polish else ():
+        edges = _sharp_edges(level, weights, weight, start, 6)
         weights = _fit(*level.normal_equations(edges, weights), weights, 2e-3, 12)
-    return weights
+    # Faint edges in turn keep some blur, and leave the weights too peaked.
+    return weights**0.9 / (weights**0.9).sum() if polish else weights
 
 
 def _sharp_edges(level: Level, weights: Tensor, weight: float, start: float, steps: int) -> Tensor:

@@ -60,7 +60,7 @@ def _sizes(y: Tensor) -> list[int]:
 
 
 def _on_page(y: Tensor) -> Finding | None:
-    """Print is too fine for small copies and too regular for the spectrum, so each size runs out."""
+    """Print is too fine for small copies and too regular for a spectrum, so there is no race."""
     y = best_region(y, 448)
     pyramids = [Pyramid(y, clipped(y), n, "text", Uniform) for n in _sizes(y)[:2]]
     kernels = [y.new_ones(1, 1, 1)] + [p.descend(p.top, 0)[0] for p in pyramids]

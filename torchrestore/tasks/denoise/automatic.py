@@ -12,13 +12,15 @@ from torchrestore.weights import Weight, WeightLike
 
 _MAX_SMEAR = 1.3  # white noise looks no more than this much stronger at a coarser scale
 _MIN_WHITE = 0.012  # of the span; fainter white noise is a clean photograph's own
+_LARGE = 4_200_000  # pixels; beyond it the slower model would take a minute or two
 
 
 class Denoise(Layer):
     """The best denoiser here for each picture: what ``torchrestore denoise`` runs.
 
     White noise goes to ``pretrained("denoise")``, and all else to ``pretrained("denoise-camera")``.
-    The choice is a constant in the backward pass. Channels that are not three are taken one by one.
+    So does a picture above 4 megapixels, since that model is several times faster. The choice is a
+    constant in the backward pass. Channels that are not three are taken one by one.
 
     Args:
         strength: See :class:`~torchrestore.learned.CameraDenoise`.
@@ -80,7 +82,7 @@ class Denoise(Layer):
     def _choose(self, y: Tensor) -> dict[str, Any]:
         noise = profile_noise(y)
         strong = noise.deviation > _MIN_WHITE * noise.units.span
-        is_white = strong & (noise.visible < _MAX_SMEAR * noise.fine)
+        is_white = strong & (noise.visible < _MAX_SMEAR * noise.fine) & (y[0, 0].numel() <= _LARGE)
         return (self.white if bool(is_white) else self.camera).global_estimates(y)
 
     def _denoise(self, y: Tensor, amount: Tensor, settings: dict[str, Any]) -> Tensor:
