@@ -1,4 +1,5 @@
-# Damaged prints, the thesis's curves, and clean photographs, whose thin lines must stay.
+# Damaged prints, the thesis's curves, and clean photographs, whose thin lines must stay. It
+# continues from the shipped weights; to start afresh, use `initial: mixed-snow` and twice the epochs.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
@@ -7,8 +8,8 @@ model:
       init_args: {widths: [32, 48, 64, 64]}
     loss: psnr
     optimizer: muon
-    learning_rate: 0.003
-    initial: mixed-snow
+    learning_rate: 0.0025
+    initial: scratches
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
@@ -16,13 +17,13 @@ data:
     corruption:
       class_path: torchrestore.train.corruptions.OneOf
       init_args:
-        weights: [64, 28, 8]
+        weights: [63, 26, 11]
         corruptions:
           - class_path: torchrestore.train.corruptions.OldPrint
             init_args:
               damage:
                 - class_path: torchrestore.train.corruptions.Cracks
-                  init_args: {density: [0.7, 4.0]}
+                  init_args: {density: [1.0, 6.0]}
                 - class_path: torchrestore.train.corruptions.Dust
           - class_path: torchrestore.train.corruptions.Scratches
           - class_path: torchrestore.train.corruptions.GaussianNoise
@@ -32,8 +33,8 @@ data:
     scales: [1.0, 1.0, 0.7, 0.5, 0.35]
     shuffle_colours: true
     validation: 0.07
-    grey: 0.1
+    grey: 0.04
 trainer:
-  max_epochs: 9
+  max_epochs: 5
   limit_train_batches: 1000
   gradient_clip_val: 1.0

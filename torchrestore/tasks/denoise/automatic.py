@@ -11,6 +11,7 @@ from torchrestore.noise import profile_noise
 from torchrestore.weights import Weight, WeightLike
 
 _MAX_SMEAR = 1.3  # white noise looks no more than this much stronger at a coarser scale
+_MAX_UNEVEN = 1.6  # and no more than this much stronger in one tone than in another
 _MIN_WHITE = 0.012  # of the span; fainter white noise is a clean photograph's own
 _LARGE = 4_200_000  # pixels; beyond it the slower model would take a minute or two
 
@@ -83,12 +84,22 @@ class Denoise(Layer):
         noise = profile_noise(y)
         strong = noise.deviation > _MIN_WHITE * noise.units.span
         is_white = strong & (noise.visible < _MAX_SMEAR * noise.fine) & (y[0, 0].numel() <= _LARGE)
-        return (self.white if bool(is_white) else self.camera).global_estimates(y)
+        settings = self.camera.global_estimates(y)
+        if bool(is_white) and _is_even(y, y - self.camera(y.detach(), **settings)):
+            return self.white.global_estimates(y)
+        return settings
 
     def _denoise(self, y: Tensor, amount: Tensor, settings: dict[str, Any]) -> Tensor:
         if "sigma" not in settings:
             return self.camera(y, **settings | {"strength": amount * settings["strength"]})
         return self.camera.at_strength(y, self.white(y, **settings) - y, amount)
+
+
+def _is_even(y: Tensor, noise: Tensor) -> bool:
+    """Whether the shadows, middle tones and highlights of one picture are alike in their noise."""
+    order = (y - noise).detach().mean(1).flatten().argsort()
+    powers = [part.median() for part in noise.detach().square().mean(1).flatten()[order].chunk(3)]
+    return bool(max(powers) < _MAX_UNEVEN**2 * min(powers))
 
 
 def _pictures(y: Tensor) -> tuple[Tensor, ...]:

@@ -182,9 +182,9 @@ class OldPrint(Corruption):
         if draw.random() < 0.3:  # scanners sharpen
             pair = pair + draw.uniform(0, 1.2) * (pair - gaussian_filter(pair, 1.2))
         pair = pair.clamp(0, 1).expand(-1, len(clean), -1, -1)
-        if monochrome and len(clean) == 3 and draw.random() < 0.75:
-            warmth = log_uniform(draw, 0.05, 0.8) * torch.tensor([-0.3, draw.uniform(-0.2, 0.2), 1])
-            pair = pair ** (warmth[:, None, None].exp() * tint(draw, 0.03))
+        if monochrome and len(clean) == 3 and draw.random() < 0.85:
+            hue = torch.tensor([-0.3, draw.uniform(-0.2, 0.25), 1])[:, None, None]
+            pair = pair ** (draw.uniform(0.1, 1) * hue).exp() * tint(draw, 0.03).clamp(max=1)
         if draw.random() < self.jpeg:
             quality = JPEG(draw.randint(55, 95))
             return {"input": quality(pair[0]), "target": quality(pair[1])}
