@@ -1,13 +1,14 @@
-# Water drops, in and out of focus, dirt on glass, and clean photographs.
+# Water drops, in and out of focus, dirt on glass, and clean photographs. It continues from the
+# shipped weights; without `initial` it starts afresh.
 model:
   class_path: torchrestore.train.Restoration
   init_args:
     network:
       class_path: torchrestore.learned.ResidualCNN
-      init_args: {widths: [24, 32, 48, 64, 64]}
     loss: psnr
     optimizer: muon
     learning_rate: 0.003
+    initial: droplets
 data:
   class_path: torchrestore.train.CleanImages
   init_args:
@@ -29,6 +30,6 @@ data:
     validation: 0.07
     grey: 0.05
 trainer:
-  max_epochs: 4
+  max_epochs: 3
   limit_train_batches: 1000
   gradient_clip_val: 1.0

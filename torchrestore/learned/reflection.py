@@ -22,13 +22,15 @@ from torchrestore.operators import Gradient
 from torchrestore.weights import Weight, WeightLike
 
 _OUTPUTS = {"gradients": 9, "plain": 3}
+_TRUST = 0.9
 _ANCHOR = 0.02  # the veil decides what is wider than about 45 pixels, and the gradients the rest
 
 
 class LearnedReflection(Layer):
     """Removes what a pane of glass adds. ``tr.pretrained("reflection")`` has trained weights.
 
-    The network sees the whole picture at ``side`` pixels, so it behaves alike at any size.
+    The network sees the whole picture at ``side`` pixels, so it behaves alike at any size. In eval
+    mode it is more cautious: it also looks at the mirror image, and takes 0.9 of the lesser answer.
 
     Args:
         widths: See :class:`UNet`.
@@ -75,9 +77,13 @@ class LearnedReflection(Layer):
         height, width = y.shape[-2:]
         scale = min(1.0, self.side / (height * width) ** 0.5)
         small = resize(y, (max(1, round(height * scale)), max(1, round(width * scale))))
-        reflection = resize(as_colour(self._reflection, small), (height, width))
+        found = as_colour(self._reflection, small)
+        if self.training:
+            return {"reflection": resize(found, (height, width))}
+        # It overestimates on unseen scenes, so take most of what it also finds in the mirror image.
+        found = _TRUST * found.minimum(as_colour(self._reflection, small.flip(-1)).flip(-1))
         # A dark detail that the small copy did not show cannot hold more light than it has.
-        return {"reflection": reflection if self.training else reflection.minimum(y.clamp(min=0))}
+        return {"reflection": resize(found, (height, width)).minimum(y.clamp(min=0))}
 
     def _reflection(self, rgb: Tensor) -> Tensor:
         # Glass lifts the blacks, so the darkest colours, near and far, say the most.
