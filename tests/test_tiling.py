@@ -40,7 +40,7 @@ def test_tiles_leave_no_seam(name):
     # Noise that varies would give each tile a level of its own.
     y = y + torch.linspace(0.2, 1, y.shape[-1]) * noisy(0 * y, 0.02 if rest else 0.1)
     with torch.no_grad():
-        error = (tr.Tiled(layer, 112, 48)(y, *rest) - layer(y, *rest)).abs().mean(1)
+        error = (tr.Tiled(layer, 112, 56)(y, *rest) - layer(y, *rest)).abs().mean(1)
     assert error.mean() < 0.5 / 255
     inside = error[:, 8:-8, 8:-8]  # no seam runs along the image's own border
     assert max(inside.mean(1).max(), inside.mean(2).max()) < 1 / 255

@@ -7,7 +7,7 @@ model:
       class_path: torchrestore.learned.ResidualCNN
     loss: psnr
     optimizer: muon
-    learning_rate: 0.003
+    learning_rate: 0.002
     initial: droplets
 data:
   class_path: torchrestore.train.CleanImages
@@ -16,7 +16,7 @@ data:
     corruption:
       class_path: torchrestore.train.corruptions.OneOf
       init_args:
-        weights: [66, 16, 12, 6]
+        weights: [44, 14, 26, 16]
         corruptions:
           - class_path: torchrestore.train.corruptions.Raindrops
           - class_path: torchrestore.train.corruptions.Droplets
@@ -30,6 +30,6 @@ data:
     validation: 0.07
     grey: 0.05
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   limit_train_batches: 1000
   gradient_clip_val: 1.0

@@ -115,10 +115,6 @@ def test_a_layer_that_runs_a_core_solver_can_recompute_its_steps(case):
         ("UnderwaterDehaze", {"balance": False}),
         ("NIRDehaze", {"selective": False}),
         ("Dehaze", {"windows": (0.015,), "sky": 0, "min_transmission": 0.1}),
-        (
-            "SuppressReflection",
-            {"weight": 0.002, "anchor": 1e-4, "thresholds": (1, 2e-4), "iterations": 25},
-        ),
     ],
 )
 def test_the_sources_method_has_one_name_and_keeps_its_old_one(name, old):

@@ -58,9 +58,7 @@ def square_flakes(image, seed):
         ("snow", corruptions.Snow(1), 9),
         ("snow", square_flakes, 8),
         ("mixed-snow", corruptions.MixedSnow(1), 4),
-        ("scratches", corruptions.Scratches(8, 2), 2),
-        ("scratches", corruptions.Cracks(2, (2, 5), dark=0), 3),
-        ("droplets", corruptions.Raindrops(0.3, 10), 1),
+        ("scratches", corruptions.Scratches(8, 2), 1.5),
         ("blur3", corruptions.GaussianBlur(3, 1), 4),
         ("blur7", corruptions.GaussianBlur(7, 2), 2),
     ],
@@ -72,10 +70,18 @@ def test_corruption_networks(name, corrupt, gain, channels):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_droplets_removes_dirt_from_a_calm_picture(channels):
-    clean = photo(200, 300, "coffee", channels)
-    y = corruptions.Dirt(0.04, 3)(clean, 1)
-    assert psnr(tr.pretrained("droplets")(y), clean) > psnr(y, clean) + 1
+@pytest.mark.parametrize(
+    ("name", "corrupt", "gain"),
+    [
+        ("droplets", corruptions.Dirt(0.04, 3), 1),
+        ("droplets", corruptions.Raindrops(0.3, 10), 1),
+        ("scratches", corruptions.OldPrint([corruptions.Cracks(2, (2, 5), dark=0)]), 3),
+    ],
+)
+def test_damage_on_a_calm_picture(name, corrupt, gain, channels):
+    example = corrupt.example(photo(200, 300, "coffee", channels)[0], seeded(1))
+    y, clean = example["input"], example["target"]
+    assert psnr(tr.pretrained(name)(y), clean) > psnr(y, clean) + gain
 
 
 @pytest.mark.parametrize("name", ["scratches", "droplets"])

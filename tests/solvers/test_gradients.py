@@ -66,7 +66,8 @@ def test_saved_memory(kind):
         return saved_bytes(kind(priors.TV(0.1), iterations=count, backward=backward))
 
     assert 0 < saved("implicit", 300) <= 1.2 * saved("implicit", 10)
-    assert saved("checkpoint", 100) < saved("unrolled", 100) / 5
+    with tr.plain_pytorch():  # the kernels recompute under "unrolled" too
+        assert saved("checkpoint", 100) < saved("unrolled", 100) / 5
 
 
 def train(module, call, truth, steps=12, rate=0.25):

@@ -58,7 +58,7 @@ def test_clipped_highlights_do_not_ring():
     )
     assert psnr(careful, truth) > psnr(naive, truth) + 2
     far = (..., slice(60, None), slice(30))
-    assert (careful - truth)[far].abs().mean() < 0.7 * (y - truth)[far].abs().mean()
+    assert (tr.Deconvolve()(y, KERNEL) - truth)[far].abs().mean() < 0.02
 
 
 def streaked(length, side=300):
@@ -79,6 +79,15 @@ def test_the_size_of_a_streak_is_found(length):
     result = tr.BlindDeconvolve("auto").estimate(y)
     assert 0.5 * length < result.kernel.shape[-1] < 1.6 * length
     assert best_psnr(result.image, truth) > best_psnr(y, truth) + 3
+
+
+@pytest.mark.filterwarnings("ignore::torchrestore.ConvergenceWarning")
+def test_each_image_of_a_batch_gets_its_own_size():
+    y, layer = streaked(11, 96)[0], tr.BlindDeconvolve("auto")
+    others = [photo(96, 96, channels=1), 0 * y, torch.nan * y]
+    result = layer.estimate(torch.cat([y, *others]))
+    assert result.kernel.count_nonzero((1, 2))[1:].tolist() == [1, 1, 1]
+    assert_close(result.image[:3], torch.cat([layer(y), *others[:2]]), atol=1e-3, rtol=0)
 
 
 def test_noise_does_not_break_the_search():

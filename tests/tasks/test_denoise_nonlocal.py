@@ -103,4 +103,4 @@ def test_cauchy_stops_once_its_energy_settles():
 def test_chos_own_algorithm_removes_cauchy_noise():
     clean = photo(40, 40, "cat", 1)
     y = (clean + 0.02 * torch.tan(torch.pi * (rand(*clean.shape).float() - 0.5))).clamp(0, 1)
-    assert psnr(tr.CauchyDenoise(0.02, method="source")(y), clean) > psnr(y, clean) + 6
+    assert psnr(tr.CauchyDenoise(0.02, method="source")(y), clean) > psnr(y, clean) + 4

@@ -60,7 +60,9 @@ def test_the_random_field_makes_overlaps_agree(layer):
         distance, torch.cdist(query, known.keys[0]).sort(1).values[:, :20], atol=0.02, rtol=0
     )
     costs = distance.unflatten(0, patches.shape[:2])
-    beliefs = min_marginals(costs, *known._overlap_costs(0, nearest, scale, patches.shape[:2]))
+    beliefs = min_marginals(
+        costs, *known._overlap_costs(known.corrections[0], nearest, scale, patches.shape[:2])
+    )
 
     def disagreement(scores):
         entries = nearest.gather(1, scores.argmin(2).reshape(-1, 1))[:, 0]

@@ -11,7 +11,7 @@ from torchrestore.train.optimizer import _orthogonalise
 
 GENERATORS = [
     getattr(corruptions, name)()
-    for name in set(corruptions.__all__) - {"Corruption", "OneOf", "Scene"}
+    for name in set(corruptions.__all__) - {"Corruption", "OldPrint", "OneOf", "Scene"}
 ]
 GENERATORS.sort(key=lambda each: type(each).__name__)
 

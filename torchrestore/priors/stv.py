@@ -78,7 +78,7 @@ class STV(NuclearNorm):
 class HessianSTV(NuclearNorm):
     """:class:`STV` of second derivatives, which leaves ramps alone (Cho 2020, §3.1).
 
-    >>> HessianSTV()(torch.arange(25.0).reshape(1, 1, 5, 5))
+    >>> HessianSTV()(torch.arange(25.0).reshape(1, 1, 5, 5)).round(decimals=3)
     tensor([0.])
     """
 

@@ -55,7 +55,7 @@ class HessianTV(TV):
     """``Σ weight · ‖∇²x‖``. Beside :class:`TV` it gives TV + TV² (Papafitsoros and Schönlieb 2014).
 
     >>> ramp = torch.arange(16.0).reshape(1, 1, 4, 4)
-    >>> HessianTV()(ramp)
+    >>> HessianTV()(ramp).round(decimals=3)
     tensor([0.])
     """
 

@@ -60,7 +60,8 @@ def around_lamps(
     weight = as_weight(1.0 if confidence is None else confidence, y, "data_weight")
     with torch.no_grad():
         seen = y if confidence is None else fill_unknown(y, weight)
-        change, trust, lamps = _lamps(seen, Blur(blur.kernel / blur.gain(y)), white, weight > 0)
+        unit = Blur(blur.kernel / blur.kernel.sum((-2, -1), keepdim=True))
+        change, trust, lamps = _lamps(seen, unit, white, weight > 0)
         lamps = lamps / blur.gain(y)
     return deconvolve(y + change, weight * trust) + lamps
 
@@ -79,7 +80,7 @@ def _lamps(y: Tensor, blur: Blur, white: Tensor, known: Tensor) -> tuple[Tensor,
         ratio = torch.maximum(light / apply(ahead).clamp(min=0.01), least_ratio)
         previous, x = x, ahead * (1 + reach * adjoint(known * (ratio - 1))).clamp(min=0.05)
         x = x.clamp(1e-4, 1e3)
-        ahead = x * (x / previous).clamp(0.3, 3) ** min(0.9, k / (k + 2))
+        ahead = x * (x / previous).clamp(0.3, 3.0) ** min(0.9, k / (k + 2))
     lamps = (x - _LAMP).relu()
     streaks, misfit = apply(lamps), light - apply(x)
     trust = 1 / (1 + (streaks / _DOUBT).square())

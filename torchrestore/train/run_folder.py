@@ -97,6 +97,8 @@ class RunFolder:
             return [f"its {self.recipe.name}, which cannot be read"]
         new, digest = _settings(cli, cli.config), _digest(cli.datamodule)
         free = {"data.workers", *["seed_everything"] * any_seed}
+        # A release may leave a default to the layer, where an earlier one recorded a number.
+        free |= {k for k in old if new.get(k) is None and k.startswith("model.network.")}
         if digest and self.unfinished.exists() and io.read_text(self.unfinished) == digest:
             free |= {f"data.{name}" for name in _PLACES}  # the same files, moved
         return sorted(

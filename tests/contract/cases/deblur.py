@@ -30,15 +30,6 @@ CASES = {
     "Deconvolve": Case(partial(tr.Deconvolve, iterations=5), with_kernel, **WEIGHT),
     "BlindDeconvolve": blind(tr.BlindDeconvolve, 14),
     "BlindDeconvolve-l1l2": blind(tr.BlindDeconvolve, 14, prior="l1l2"),
-    "BlindDeconvolve-auto": Case(
-        partial(tr.BlindDeconvolve, "auto"),
-        shaken,
-        size=(30, 36),
-        min_size=10,
-        estimates=True,
-        atol=1e-3,
-        **WEIGHT,
-    ),
     "RotationDeblur": blind(tr.RotationDeblur, 21, prior="l1l2", iterations=2),
     "RotationDeblur-roll": Case(
         partial(tr.RotationDeblur, 5, axes="roll", iterations=2),

@@ -14,7 +14,7 @@ from torchrestore.tasks.deblur.deconvolve import Deconvolve
 from torchrestore.tasks.deblur.kernel_search import REFINE, Finding, find_blur
 from torchrestore.tasks.deblur.level import Uniform
 from torchrestore.tasks.deblur.regions import best_region, clipped, unclipped
-from torchrestore.tasks.deblur.size_search import SMALLEST, search_any_size
+from torchrestore.tasks.deblur.size_search import SMALLEST, outgrows, search_any_size
 from torchrestore.tasks.estimator import Estimator
 from torchrestore.units import LevelsLike
 from torchrestore.weights import Weight, WeightLike
@@ -120,8 +120,12 @@ class BlindDeconvolve(Estimator):
         check_min_size(y, least, f"BlindDeconvolve with kernel_size={size!r}")
         if isinstance(size, str):
             return [search_any_size(image, self.prior) for image in y.detach()]
-        regions = [best_region(image, max(448, 8 * size)) for image in y.detach()]
-        return [find_blur(r, clipped(r), size, self.prior, Uniform) for r in regions]
+        return [self._at_size(best_region(image, max(448, 8 * size)), size) for image in y.detach()]
+
+    def _at_size(self, y: Tensor, size: int) -> Finding:
+        finding = find_blur(y, clipped(y), size, self.prior, Uniform)
+        cut = finding.outcome == "found" and outgrows(y, size)
+        return finding._replace(outcome="cut") if cut else finding
 
     def global_estimates(
         self, y: Tensor, *, kernel: Tensor | None = None, **options: Any

@@ -98,8 +98,8 @@ def is_crisp(y: Tensor, detail: float) -> bool:
 def verdict(weights: Tensor, level: Level, y: Tensor) -> Finding:
     """Accept the weights only if the picture ``y``, whose finest level this is, bears them out."""
     nothing = still(weights.shape, y)
-    if streak(weights) < 1.15:  # the lens's own softness
-        return Finding(nothing, "sharp")
+    if streak(weights) < 1.15:  # the lens's own softness, unless the picture is softer still
+        return Finding(nothing, "sharp" if is_crisp(y, 0.03) else "failed")
     weights, uniform = resampled(weights, weights.shape, 1.0), level.windows.uniform
     # Small windows show less of an imprint, and a picture with fine detail must show more.
     least = 0.15 if not uniform else 0.6 if is_crisp(y, 0.09) else 0.3
@@ -116,7 +116,7 @@ def is_cut(weights: Tensor) -> bool:
 
 def _refine_l0(level: Level, weights: Tensor, coarser: int, fall: float) -> Tensor:
     """Alternate an image of few, sharp edges with the weights that best explain them."""
-    polish = coarser == 0 and level.windows.uniform and level.observed.sum() < 400**2
+    polish = coarser == 0 and level.windows.uniform and 100**2 < level.observed.sum() < 400**2
     # Many poses draw nearly the same streak, so their weights take longer to settle.
     count, steps = (_ALTERNATIONS, 20) if level.windows.uniform else (8, 35)
     for k in range(2 if polish else count):

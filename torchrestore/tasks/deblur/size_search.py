@@ -54,6 +54,24 @@ def search_any_size(y: Tensor, prior: str) -> Finding:
     return (_on_page(region) if prior == "l0" and is_page(region) else None) or _race(region, prior)
 
 
+@torch.no_grad()
+def outgrows(y: Tensor, size: int) -> bool:
+    """Whether a kernel well above ``size`` explains a small copy of ``(C, H, W)`` plainly better.
+
+    A kernel that is too small seldom touches its edge. It settles on a part of the streak.
+    """
+    larger = [n for n in _sizes(y) if n > 1.5 * size][:2]
+    if not larger or min(y.shape[1:]) < 100:
+        return False
+    pyramids = [Pyramid(y, clipped(y), n, "l0", Uniform) for n in (size, *larger)]
+    level = min(3 if min(y.shape[1:]) > 400 else 2, pyramids[0].top)
+    own, *others = (p.descend(p.top, level)[0] for p in pyramids)
+    spectrum = Spectrum(pyramids[-1].level(level))
+    best = max(others, key=spectrum.evidence)
+    length = _trimmed(best).shape[-1] * 2 ** (level / 2)
+    return length > size and spectrum.evidence(best) > spectrum.evidence(own) + _DOUBT
+
+
 def _sizes(y: Tensor) -> list[int]:
     room = min(y.shape[1:])
     return [min(SIZES[0], _odd(room / 2 - 1))] + [n for n in SIZES[1:] if 3.5 * n <= room]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrestore.layer import Layer, batched
+from torchrestore.layer import Layer, batched, full_precision
 from torchrestore.learned.shipped import pretrained
 from torchrestore.noise import profile_noise
 from torchrestore.weights import Weight, WeightLike
@@ -85,9 +85,10 @@ class Denoise(Layer):
         strong = noise.deviation > _MIN_WHITE * noise.units.span
         is_white = strong & (noise.visible < _MAX_SMEAR * noise.fine) & (y[0, 0].numel() <= _LARGE)
         settings = self.camera.global_estimates(y)
-        if bool(is_white) and _is_even(y, y - self.camera(y.detach(), **settings)):
-            return self.white.global_estimates(y)
-        return settings
+        if bool(is_white) and y[0, 0].numel() >= 64**2:
+            with torch.no_grad(), full_precision(y):
+                is_white = y.new_tensor(_is_even(y, y - self.camera(y, **settings)))
+        return self.white.global_estimates(y) if bool(is_white) else settings
 
     def _denoise(self, y: Tensor, amount: Tensor, settings: dict[str, Any]) -> Tensor:
         if "sigma" not in settings:
