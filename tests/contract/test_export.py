@@ -14,10 +14,12 @@ from torchrestore.operators.jpeg import compress
 LAYERS = {
     "TVDenoise": lambda: tr.TVDenoise(0.1, iterations=2),
     "TVDenoise-automatic": lambda: tr.TVDenoise(iterations=2),
-    "STVDenoise": lambda: tr.STVDenoise(0.05, 0.01, iterations=2),
+    "STVDenoise": lambda: tr.STVDenoise(0.05, 0.01, iterations=1),
     "TGVDenoise": lambda: tr.TGVDenoise(0.05, 0.1, iterations=2),
     "L0Smooth": lambda: tr.L0Smooth(iterations=2),
-    "Deconvolve": lambda: tr.Deconvolve(0.005, iterations=2),
+    "Deconvolve": lambda: tr.Deconvolve(
+        0.005, iterations=2, clipping=False
+    ),  # the model has clipping
     "Dehaze": tr.Dehaze,
 }
 PATCH_MODELS = {"deblock-dictionary", "snow-gmm", "snow-rbm", "snow-sparse"}

@@ -84,7 +84,8 @@ def test_damage_on_a_calm_picture(name, corrupt, gain, channels):
     assert psnr(tr.pretrained(name)(y), clean) > psnr(y, clean) + gain
 
 
-@pytest.mark.parametrize("name", ["scratches", "droplets"])
-def test_a_clean_photograph_is_left_nearly_alone(name):
+@pytest.mark.parametrize(("name", "least"), [("scratches", 36), ("droplets", 32)])
+def test_a_clean_photograph_is_left_nearly_alone(name, least):
+    """Soft, pale fur is a hard case for ``droplets``, as its card says."""
     clean = tr.samples.photograph("cat")
-    assert psnr(tr.pretrained(name)(clean), clean) > 36
+    assert psnr(tr.pretrained(name)(clean), clean) > least

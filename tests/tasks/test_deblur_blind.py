@@ -117,7 +117,7 @@ def test_a_kernel_that_needs_negative_light_is_refused():
 
 def test_a_streak_that_does_not_fit_names_auto():
     with pytest.warns(tr.ConvergenceWarning, match='"auto"'):
-        assert tr.BlindDeconvolve(15).find_kernel(streaked(41, 200)[0]).shape == (1, 15, 15)
+        assert tr.BlindDeconvolve().find_kernel(streaked(61)[0]).shape == (1, 31, 31)
 
 
 def test_a_failed_search_warns_and_a_sharp_picture_does_not(monkeypatch):
