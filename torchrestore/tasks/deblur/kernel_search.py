@@ -49,7 +49,8 @@ class Pyramid:
         scale = 0.5 ** (coarser / 2)
         shape = round(self.planes.shape[2] * scale), round(self.planes.shape[3] * scale)
         windows = self.model(shape, scale, 2 * math.ceil((size or self.size) // 2 * scale) + 1)
-        return Level(windows, *resize(self.planes, shape)[0].chunk(2), noise=scale * self.noise)
+        grey, clipped = resize(self.planes, shape)[0].chunk(2)
+        return Level(windows, grey, clipped, scale * self.noise)
 
     def descend(
         self, first: int, last: int, weights: Tensor | None = None, size: int | None = None
