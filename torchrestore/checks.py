@@ -55,7 +55,7 @@ def check_white_is_one(image: Tensor, method: str) -> None:
     if not can_read_values():
         return
     sample = image.detach()[..., :: image.shape[-2] // 64 + 1, :: image.shape[-1] // 64 + 1]
-    outside = ((sample < -0.25) | (sample > 1.5)).flatten(1).float().mean(1)
+    outside = ((sample < -0.1) | (sample > 1.5)).flatten(1).float().mean(1)
     if bool((outside > 0.05).any()):
         low, high = sample.nan_to_num(0.0).aminmax()
         warnings.warn(

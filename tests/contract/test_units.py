@@ -131,6 +131,6 @@ def test_a_layer_that_knows_white_warns_of_other_units(name):
     first, *rest = case.arguments(y)
     with warnings.catch_warnings(action="error"):
         layer(first, *rest)
-    for other in (255 * first, 2 * first - 1):
+    for other in (255 * first, 2 * first - 1, 1.2 * first - 0.28):
         with pytest.warns(UserWarning, match="1 for white"):
             layer(other, *rest)
