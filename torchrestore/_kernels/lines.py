@@ -17,24 +17,24 @@ def dot(
     terms: int,
 ) -> None:
     """``out = Σ left[i + t · left_step] · right[k + t · right_step]`` over t, three at a time."""
-    done = 0
-    while done < terms:
-        a, b, adds = left[i], right[k], done > 0
-        if terms - done == 1:
-            for j in range(len(out)):
-                out[j] = out[j] + a[j] * b[j] if adds else a[j] * b[j]
-            return
-        c, d = left[i + left_step], right[k + right_step]
-        if terms - done == 2:
-            for j in range(len(out)):
-                total = a[j] * b[j] + c[j] * d[j]
-                out[j] = out[j] + total if adds else total
-            return
-        e, f = left[i + 2 * left_step], right[k + 2 * right_step]
+    if terms % 3 == 1:
+        a, b = left[i], right[k]
         for j in range(len(out)):
-            total = a[j] * b[j] + c[j] * d[j] + e[j] * f[j]
-            out[j] = out[j] + total if adds else total
-        i, k, done = i + 3 * left_step, k + 3 * right_step, done + 3
+            out[j] = a[j] * b[j]
+    elif terms % 3 == 2:
+        a, b, c, d = left[i], right[k], left[i + left_step], right[k + right_step]
+        for j in range(len(out)):
+            out[j] = a[j] * b[j] + c[j] * d[j]
+    for t in range(terms % 3, terms, 3):
+        p, q = i + t * left_step, k + t * right_step
+        a, b, c, d = left[p], right[q], left[p + left_step], right[q + right_step]
+        e, f = left[p + 2 * left_step], right[q + 2 * right_step]
+        if t == 0:
+            for j in range(len(out)):
+                out[j] = a[j] * b[j] + c[j] * d[j] + e[j] * f[j]
+        else:
+            for j in range(len(out)):
+                out[j] += a[j] * b[j] + c[j] * d[j] + e[j] * f[j]
 
 
 @bare
