@@ -6,11 +6,12 @@ from torch.testing import assert_close
 
 import torchrestore as tr
 from tests.helpers import noisy, photo, rand
-from torchrestore import operators, priors, solvers
+from torchrestore import fidelity, operators, priors, solvers
 from torchrestore._kernels import dual, runtime
+from torchrestore.solvers import fused_splitting
 
 GROUPINGS = [{"isotropic": i, "couple_channels": c} for i in (True, False) for c in (True, False)]
-KERNEL = rand(3, 4) / 6
+KERNEL = rand(3, 4) / rand(3, 4).sum()
 
 
 def on(solver, operator=None):
@@ -35,6 +36,8 @@ SOLVES = {
     "FISTA TV tol": on(solvers.FISTA(priors.TV(), iterations=400, tol=1e-3)),
     "FISTA STV tol": on(solvers.FISTA(priors.STV(radius=0), iterations=200, tol=1e-2)),
     "FISTA blur": on(solvers.FISTA(priors.TV(), iterations=2), operators.Blur(KERNEL)),
+    "ADMM TV": on(solvers.ADMM(priors.TV(couple_channels=False), iterations=4)),
+    "ADMM L1": on(solvers.ADMM(priors.TV(), fidelity=fidelity.L1(), iterations=4)),
     "ADMM per step": on(solvers.ADMM(priors.TV(), iterations=3, per_iteration=True)),
     "ADMM periodic": on(
         solvers.ADMM(priors.TV(operator=operators.Gradient("periodic")), iterations=3)
@@ -98,6 +101,21 @@ def test_fused_equals_plain_in_bands(solve):
     compare(solve, pair(110, 10)[:1, :1], 0.1 * rand(1, 1, 110, 10))
 
 
+@every_kernel
+@pytest.mark.usefixtures("bands")
+def test_fused_equals_plain_where_images_do_not_go_round_the_threads(solve):
+    """They are large enough for the kernels' own FFT, too."""
+    compare(solve, torch.cat([pair(35, 33), 1 - pair(35, 33)]), 0.02 + 0.1 * rand(4, 1, 1, 1))
+
+
+@every_kernel
+def test_a_nan_stays_in_its_image(solve):
+    y = pair(45, 50)
+    spoilt = y.clone()
+    spoilt[0, :, -1, -1] = torch.nan
+    assert_close(solve(spoilt, 0.05)[1], solve(y, 0.05)[1])
+
+
 @pytest.mark.parametrize("name", ["FISTA TV isotropic unrolled", "FISTA TV  implicit", "HQS L0 "])
 def test_a_weight_for_each_channel_of_a_feature_map(name, monkeypatch):
     monkeypatch.setattr(priors.TV, "project", None)
@@ -128,6 +146,7 @@ def test_gradients_reach_kernel_reference_and_data_weight():
 @pytest.mark.parametrize("name", ["FISTA TV isotropic unrolled", "FISTA STV unrolled", "TGV"])
 def test_a_long_history_is_replayed_in_segments(name, monkeypatch):
     monkeypatch.setattr(dual, "TAPE", 1)
+    monkeypatch.setattr(fused_splitting, "_HISTORY", 1)
     monkeypatch.setattr(solvers.base, "_RECORDED", 1)
     compare(SOLVES[name], pair(9, 8), 0.1 * rand(2, 1, 9, 8))
 

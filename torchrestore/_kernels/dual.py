@@ -3,10 +3,11 @@
 Both have one form: mix the last two fields with B of an image, map the result at each pixel, and
 take Bᵀ of that. Forwards the map is the projection, and backwards it is its derivative.
 
-The work is cut into independent pieces, a few images or a band of rows with a margin. Nothing is
-kept between the passes: the reverse pass solves each piece again, while it is in cache.
+The work is cut into independent pieces of a few images. Nothing is kept between the passes: the
+reverse pass solves each piece again, while it is in cache.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,18 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchrestore._kernels import Stencil
-from torchrestore._kernels.lines import add_level, load_level, mix, mix_into
+from torchrestore._kernels.lines import add_level, load_level, mix
 from torchrestore._kernels.projection import Shape, measure, project, pull_back, work_rows
-from torchrestore._kernels.runtime import Array, aligned, bare, row_bands, run_parallel
-from torchrestore._kernels.stencil import (
-    Table,
-    add_adjoint,
-    apply,
-    copy_seams,
-    gather,
-    scatter,
-    table,
-)
+from torchrestore._kernels.runtime import Array, Scratch, bare, over_groups, over_pieces, row_bands
+from torchrestore._kernels.stencil import Table, add_adjoint, apply, gather_and_mix, scatter, table
 
 _PIECE = 50_000  # values of an image, below which a call costs more than its work
 TAPE = 256 << 20  # bytes for a piece's history; a longer one is replayed in segments
@@ -42,24 +35,24 @@ class Norm(NamedTuple):
     """``(groups, 1, 1)`` or ``(groups, H, W)``."""
 
 
-class Piece(NamedTuple):
-    groups: Array
-    rows: slice
-    """With the margin, beyond which a cut's error does not travel."""
-    kept: slice
-    """The band itself, counted from the margin's top."""
-    steps: int
+class _Term(NamedTuple):
+    """A norm laid out for one piece."""
+
+    first: Table | None
+    op: Table
+    radius: Array
+    fields: Array
+    derivatives: Array
+    """Of the image, and its counterpart on the way back."""
 
 
 def solve(y: Array, norms: Sequence[Norm], momenta: list[float], counts: Array) -> Array:
     """Denoise ``(groups, channels, H, W)``, taking ``counts`` steps for each group."""
     x = np.empty_like(y)
 
-    def work(piece: Piece, iteration: _Iteration) -> None:
-        iteration.replay(0, piece.steps)
-        result = (iteration.y - iteration.sums[piece.steps % 2]).reshape(iteration.size)
-        rows = slice(piece.rows.start + piece.kept.start, piece.rows.start + piece.kept.stop)
-        x[piece.groups, :, rows] = result[:, :, piece.kept]
+    def work(groups: Array, steps: int, iteration: _Iteration) -> None:
+        iteration.replay(0, steps)
+        x[groups] = (iteration.y - iteration.sums[steps % 2]).reshape(-1, *y.shape[1:])
 
     _each_piece(work, y, norms, momenta, counts)
     return x
@@ -74,90 +67,68 @@ def gradients(
     implicit: bool,
 ) -> list[Array]:
     """The gradients of ``y`` and of each radius: through the steps, or at their fixed point."""
-    parts = []
+    totals = [np.empty_like(y), *[np.empty_like(norm.radius) for norm in norms]]
 
-    def work(piece: Piece, iteration: _Iteration) -> None:
-        seed = np.zeros(iteration.size, y.dtype)
-        seed[:, :, piece.kept] = of_x[piece.groups, :, piece.rows][:, :, piece.kept]
+    def work(groups: Array, steps: int, iteration: _Iteration) -> None:
         reverse = iteration.at_optimum if implicit else iteration.unroll
-        parts.append((piece, reverse(seed.reshape(iteration.y.shape), piece.steps)))
+        found = reverse(np.ascontiguousarray(of_x[groups]).reshape(iteration.y.shape), steps)
+        for total, part in zip(totals, found, strict=True):
+            total[groups] = part.reshape(len(groups), *total.shape[1:], -1).sum(-1)
 
     _each_piece(work, y, norms, momenta, counts)
-    totals = [np.zeros_like(y), *[np.zeros_like(norm.radius) for norm in norms]]
-    for piece, (to_y, *to_radii) in sorted(parts, key=lambda part: part[0].rows.start):
-        totals[0][piece.groups, :, piece.rows] += to_y.reshape(*to_y.shape[:2], -1, y.shape[3])
-        for total, part in zip(totals[1:], to_radii, strict=True):
-            if total[0].size == 1:
-                total[piece.groups, 0, 0] += part.sum(1)
-            else:
-                total[piece.groups, piece.rows] += part.reshape(len(part), -1, y.shape[3])
     return totals
 
 
 def _each_piece(
-    work: Callable[[Piece, "_Iteration"], None],
+    work: Callable[[Array, int, "_Iteration"], None],
     y: Array,
     norms: Sequence[Norm],
     momenta: list[float],
     counts: Array,
 ) -> None:
-    height, width = y.shape[2:]
-    stencils = [[s for s in (norm.derivative, norm.stencil) if s] for norm in norms]
-    reach = max(sum(table(s, height, width, y.dtype).reach for s in each) for each in stencils)
-    threads = len(row_bands(y.size, y.size * int(counts.max()) * len(norms[0].stencil)))
-    pieces = []
-    for steps in map(int, np.unique(counts)):
-        groups, margin = np.flatnonzero(counts == steps), reach * (steps + 1)
-        size = max(1, min(_PIECE // y[0].size, len(groups) // threads))
-        bands = max(1, min(threads // len(y), height // (2 * margin + 1)))
-        for block in np.array_split(groups, math.ceil(len(groups) / size)):
-            for band in range(bands):
-                start, stop = height * band // bands, height * (band + 1) // bands
-                top = max(start - margin, 0)
-                rows = slice(top, min(stop + margin, height))
-                pieces.append(Piece(block, rows, slice(start - top, stop - top), steps))
+    size = y.size * int(counts.max()) * len(norms[0].stencil)
+    threads, pieces = len(row_bands(y.size, size)), []
+    for steps in np.unique(counts):
+        groups = np.flatnonzero(counts == steps)
+        together = max(1, min(_PIECE // y[0].size, len(groups) // threads))
+        pieces += np.array_split(groups, math.ceil(len(groups) / together))
 
-    def run(share: list[Piece]) -> None:
-        memory: dict[Any, Array] = {}  # new memory costs more than a pass over it
-        for piece in share:
-            work(piece, _Iteration(y, norms, momenta, piece, memory))
+    def run(groups: Array, scratch: Scratch) -> None:
+        own = [norm._replace(radius=norm.radius[groups]) for norm in norms]
+        work(groups, int(counts[groups[0]]), _Iteration(y[groups], own, momenta, scratch))
 
-    run_parallel(run, [(pieces[i::threads],) for i in range(min(threads, len(pieces)))])
+    over_pieces(run, pieces, y.dtype, size)
 
 
 class _Iteration:
     """The buffers of one piece. Step k reads slot ``k % 2``, and writes the other."""
 
     def __init__(
-        self, y: Array, norms: Sequence[Norm], momenta: list[float], piece: Piece, memory: Any
+        self, y: Array, norms: Sequence[Norm], momenta: list[float], scratch: Scratch
     ) -> None:
-        part = np.ascontiguousarray(y[piece.groups, :, piece.rows])
-        self.size, self.memory, self.norms = part.shape, memory, norms
+        groups, channels, height, width = y.shape
+        self.take, self.norms, self.height = scratch.take, norms, height
         self.momenta = np.array(momenta, y.dtype)
-        groups, channels, height, width = part.shape
-        self.y = part.reshape(groups, channels, 1, -1)
+        self.y = np.ascontiguousarray(y).reshape(groups, channels, 1, -1)
         self.image, *self.sums = self.take("images", 3, *self.y.shape)
         self.nothing = np.empty((0, 0, 0, 0), y.dtype)
         self.terms = []
         for i, norm in enumerate(norms):
             op = table(norm.stencil, height, width, y.dtype)
-            first = norm.derivative and table(norm.derivative, height, width, y.dtype)
-            radius = norm.radius[piece.groups, piece.rows if norm.radius[0].size > 1 else slice(1)]
             rows, planes = channels * len(norm.stencil), len(norm.derivative or ())
-            self.terms.append(
-                (
-                    (op, norm.shape, np.ascontiguousarray(radius).reshape(groups, -1)),
-                    (*op.buffer(2, rows), op.buffer(work_rows(norm.shape)), op.buffer(2)),
-                    self.take(("fields", i), 2, groups, -(-height // op.rows), rows, op.line),
-                    first,
-                    self.take(("derivatives", i), 2, groups, channels, planes, height * width),
-                )
+            term = _Term(
+                table(norm.derivative, height, width, y.dtype) if norm.derivative else None,
+                op,
+                np.ascontiguousarray(norm.radius).reshape(groups, -1),
+                self.take(("fields", i), 2, groups, -(-height // op.rows), rows, op.line),
+                self.take(("derivatives", i), 2, groups, channels, planes, height * width),
             )
+            self.terms.append(term)
 
-    def take(self, name: Any, *shape: int) -> Array:
-        if name not in self.memory or self.memory[name].shape != shape:
-            self.memory[name] = aligned(shape, self.y.dtype)
-        return self.memory[name]
+    def _spread(self, kernel: Any, op: Table, rows: int, *arguments: Any) -> None:
+        work = functools.partial(kernel, op, *arguments)
+        reach = None if kernel is _derive else op.reach
+        over_groups(work, len(self.y), rows, self.y.size * len(op.scales), reach)
 
     def step(
         self, k: int, base: Array, a: Any, b: Any, tape: Any = None, to_radii: Any = None
@@ -168,16 +139,18 @@ class _Iteration:
         flat = [array.reshape(-1) for array in (self.image, base, self.sums[new], self.sums[old])]
         mix(flat[0], scale, flat[1], -one * a, flat[2], -one * b, flat[3])
         self.sums[old].fill(0)
-        whole = (0, len(self.y), 0, self.size[2])
-        for i, (settings, buffers, fields, first, derivatives) in enumerate(self.terms):
+        for i, (first, op, radius, fields, derivatives) in enumerate(self.terms):
             source, target = (self.image, self.sums[old]) if first is None else derivatives
             if first is not None:
-                apply(first, self.image, source, buffers[0], *whole)
-                target.fill(0)
-            length = one * self.norms[i].step
+                self._spread(_derive, first, self.height, self.image, source, target)
+            shape, length = self.norms[i].shape, one * self.norms[i].step
             factors = (length, one) if to_radii is None else (one, length)
-            _step(
-                *settings,
+            self._spread(
+                _advance,
+                op,
+                fields.shape[2],
+                shape,
+                radius,
                 source,
                 (one * a, one * b, *factors),
                 fields[new],
@@ -185,10 +158,9 @@ class _Iteration:
                 self.nothing if tape is None else tape[i],
                 self.nothing.reshape(0, 0) if to_radii is None else to_radii[i],
                 target,
-                *buffers,
             )
             if first is not None:
-                add_adjoint(first, target, self.sums[old], buffers[0], *whole)
+                self._spread(add_adjoint, first, self.height, target, self.sums[old])
 
     def replay(self, first: int, last: int, tapes: list[Array] | None = None) -> None:
         """Steps ``first`` to ``last - 1``. ``tapes`` record what each one projects."""
@@ -198,14 +170,16 @@ class _Iteration:
             self.step(k, self.y, (k > 0) + momentum, -momentum, tape)
 
     def _tapes(self, steps: int) -> list[Array]:
-        return [self.take(("tape", i), steps, *t[2].shape[1:]) for i, t in enumerate(self.terms)]
+        return [
+            self.take(("tape", i), steps, *t.fields.shape[1:]) for i, t in enumerate(self.terms)
+        ]
 
     def _radius_gradients(self) -> list[Array]:
-        shapes = [term[0][2].shape for term in self.terms]
-        return [np.zeros((g, n if n > 1 else self.size[2]), self.y.dtype) for g, n in shapes]
+        shapes = [term.radius.shape for term in self.terms]
+        return [np.zeros((g, n if n > 1 else self.height), self.y.dtype) for g, n in shapes]
 
     def _state(self) -> list[Array]:
-        return [*self.sums, *[term[2] for term in self.terms]]
+        return [*self.sums, *[term.fields for term in self.terms]]
 
     def _save(self) -> list[Array]:
         return [array.copy() for array in self._state()]
@@ -216,7 +190,7 @@ class _Iteration:
 
     def unroll(self, of_x: Array, steps: int) -> list[Array]:
         """The gradients through the steps that were taken."""
-        fitting = TAPE // sum(term[2][0].nbytes for term in self.terms)
+        fitting = TAPE // sum(term.fields[0].nbytes for term in self.terms)
         length = min(steps, max(fitting, math.isqrt(2 * steps)))
         starts, tapes = range(0, steps, length), self._tapes(length)
         checkpoints = {}
@@ -253,6 +227,17 @@ class _Iteration:
         return [of_x + self.sums[1 - steps % 2], *to_radii]
 
 
+def _derive(op: Table, x: Array, field: Array, cleared: Array, *part: int) -> None:
+    low, high, start, stop = part
+    apply(op, x, field, *part)
+    cleared[low:high, :, :, start * op.width : stop * op.width] = 0
+
+
+def _advance(op: Table, shape: Shape, radius: Array, source: Array, *others: Any) -> None:
+    buffers = op.buffer(source.shape[1] * len(op.scales)), op.buffer(work_rows(shape))
+    _step(op, shape, radius, source, *others, *buffers)
+
+
 @bare
 def _step(
     op: Table,
@@ -265,47 +250,31 @@ def _step(
     tape: Array,
     to_radius: Array,
     target: Array,
+    low: int,
+    high: int,
+    start: int,
+    stop: int,
     spare: Array,
-    mixed: Array,
     work: Array,
-    lines: Array,
 ) -> None:
     """Overwrite ``older`` with the mapped mix, and add its adjoint to ``target``.
 
     Fields are ``(groups, chunks, rows, line)``, so that each chunk is a buffer as it lies.
     """
     a, b, inward, outward = factors
-    for group in range(len(source)):
-        for chunk in range(older.shape[1]):
+    for group in range(low, high):
+        for chunk in range(start, stop):
             first = chunk * op.rows
             last = min(first + op.rows, op.height)
             count, result = (last - first) * op.width, older[group, chunk]
-            level, to_level = lines[0, :count], lines[1, :count]
-            load_level(radius[group], first * op.width, level)
-            gather(op, source[group], first, last, spare)
-            v = tape[group, chunk] if tape.size else mixed
-            for row in range(len(v)):
-                if to_radius.size:
-                    mix_into(
-                        result[row, :count], inward, spare[row], a, newer[group, chunk, row], b
-                    )
-                else:
-                    mix(
-                        v[row, :count],
-                        inward,
-                        spare[row],
-                        a,
-                        newer[group, chunk, row],
-                        b,
-                        result[row],
-                    )
-            measure(shape, v, level, work)
+            v = tape[group, chunk] if tape.size else spare
+            load_level(radius[group], first * op.width, work, count)
+            mixed, last_field = result if to_radius.size else v, newer[group, chunk]
+            gather_and_mix(op, source[group], first, last, mixed, inward, a, last_field, b, result)
+            measure(shape, v, work, count)
             if to_radius.size:
-                pull_back(shape, v, level, work, result, to_level)
-                add_level(to_level, first, op.width * (radius.shape[1] > 1), to_radius[group])
+                pull_back(shape, v, work, result, count)
+                add_level(work, count, first, op.width * (radius.shape[1] > 1), to_radius[group])
             else:
-                for row in range(len(v)):
-                    project(shape, v, row, work, result[row, :count])
-            copy_seams(op, result, first, last, spare)
+                project(shape, v, work, result, count)
             scatter(op, result, outward, first, last, target[group])
-            copy_seams(op, spare, first, last, result)

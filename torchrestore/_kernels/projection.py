@@ -1,92 +1,93 @@
 """What a prox removes from a chunk's field, ``v - prox(v)``, and the derivative of that.
 
-For a norm it is the projection on a ball. :func:`measure` looks at the field first, and leaves in
-the rows of ``work`` what :func:`project` and :func:`pull_back` need.
+For a norm it is the projection on a ball. ``work`` brings the level. :func:`measure` looks at the
+field first, and leaves in further rows of it what :func:`project` and :func:`pull_back` need.
 """
 
-import numpy as np
+from typing import Any
 
 from torchrestore._kernels import HARD, NUCLEAR, QUADRATIC, singular_values
-from torchrestore._kernels.lines import dot
-from torchrestore._kernels.runtime import Array, bare
+from torchrestore._kernels.lanes import LANES, at_least, if_above, load, sqrt, store, zeros
+from torchrestore._kernels.lines import LEVEL, TO_LEVEL
+from torchrestore._kernels.runtime import Array, bare, inline
 
 Shape = tuple[int, int, int]
 """The kind of prox, the field's components, and into how many separate vectors they fall."""
 
-_ONE, _TINY = np.float32(1), np.float32(1e-20)
+_SHARE, _SQUARE = 2, 3  # rows of ``work``, again for each further vector
+_TINY = 1e-20
 
 
 def work_rows(shape: Shape) -> int:
-    return singular_values.ROWS if shape[0] == NUCLEAR else 2 * shape[2] + 1
+    return singular_values.ROWS if shape[0] == NUCLEAR else 2 * shape[2] + 2
+
+
+@inline
+def _dot(left: Array, right: Array, first: int, step: int, j: int) -> Any:
+    total = zeros(left)
+    for row in range(first, len(left), step):
+        total += load(left, row, j) * load(right, row, j)
+    return total
 
 
 @bare
-def measure(shape: Shape, v: Array, level: Array, work: Array) -> None:
+def measure(shape: Shape, v: Array, work: Array, count: int) -> None:
     kind, components, vectors = shape
     if kind == NUCLEAR:
-        singular_values.measure(v, components, level, work)
+        singular_values.measure(v, components, work, count)
         return
     for d in range(vectors):
-        share, square = work[2 * d, : len(level)], work[2 * d + 1, : len(level)]
-        if kind == QUADRATIC:
-            for j in range(len(level)):
-                share[j] = _ONE - _ONE / (_ONE + level[j])
-            continue
-        dot(square, v, d, vectors, v, d, vectors, len(v) // vectors)
-        if kind == HARD:
-            for j in range(len(level)):
-                share[j] = np.float32(square[j] <= level[j] + level[j])
-        else:
-            for j in range(len(level)):
-                floor = max(level[j] * level[j], _TINY)
-                share[j] = level[j] / np.sqrt(floor if square[j] < floor else square[j])
+        for j in range(0, count, LANES):
+            level = load(work, LEVEL, j)
+            if kind == QUADRATIC:
+                store(work, _SHARE + 2 * d, j, 1 - 1 / (1 + level))
+                continue
+            square = _dot(v, v, d, vectors, j)
+            if kind == HARD:
+                share = if_above(square, level + level, 0, 1)
+            else:
+                share = level / sqrt(at_least(square, at_least(level * level, _TINY)))
+            store(work, _SHARE + 2 * d, j, share)
+            store(work, _SQUARE + 2 * d, j, square)
 
 
 @bare
-def project(shape: Shape, v: Array, row: int, work: Array, out: Array) -> None:
-    """Write one row of the result."""
+def project(shape: Shape, v: Array, work: Array, out: Array, count: int) -> None:
     kind, components, vectors = shape
     if kind == NUCLEAR:
-        singular_values.project(v, components, row, work, out)
-    else:
-        dot(out, v, row, 0, work, 2 * (row % vectors), 0, 1)
+        singular_values.project(v, components, work, out, count)
+        return
+    for row in range(len(v)):
+        share = _SHARE + 2 * (row % vectors)
+        for j in range(0, count, LANES):
+            store(out, row, j, load(work, share, j) * load(v, row, j))
 
 
 @bare
-def pull_back(
-    shape: Shape, v: Array, level: Array, work: Array, gradient: Array, to_level: Array
-) -> None:
+def pull_back(shape: Shape, v: Array, work: Array, gradient: Array, count: int) -> None:
     """Turn the result's ``gradient`` into the field's, in place, and write the level's."""
     kind, components, vectors = shape
     if kind == NUCLEAR:
-        singular_values.pull_back(v, components, level, work, gradient, to_level)
+        singular_values.pull_back(v, components, work, gradient, count)
         return
-    count = len(level)
-    along = work[2 * vectors, :count]
-    to_level[:count] = 0
-    for d in range(vectors):
-        share, square = work[2 * d], work[2 * d + 1]
-        dot(along, v, d, vectors, gradient, d, vectors, len(v) // vectors)
-        # The result is share · v. Here ``along`` becomes the gradient's factor on v.
-        if kind == QUADRATIC:
-            for j in range(count):
-                to_level[j] += along[j] * (_ONE - share[j]) * (_ONE - share[j])
-            along[:] = 0
-        elif kind == HARD:  # the stand-in of priors.base.straight_through_step
-            for j in range(count):
-                inverse = _ONE / max(square[j] + level[j] + level[j], np.float32(1e-15))
-                share[j] = (level[j] + level[j]) * inverse
-                slope = (along[j] + along[j]) * inverse
-                to_level[j] += slope * (_ONE - share[j])
-                along[j] = -slope * share[j]
-        else:
-            for j in range(count):
-                outside = square[j] > max(level[j] * level[j], _TINY)
-                inverse = _ONE / np.sqrt(max(square[j], _TINY))
-                slope = along[j] * inverse if outside else _ONE - _ONE
-                to_level[j] += slope
-                along[j] = -slope * inverse * share[j]
-        for row in range(d, len(v), vectors):
-            line, values = gradient[row], v[row]
-            for j in range(count):
-                line[j] = share[j] * line[j] + along[j] * values[j]
+    for j in range(0, count, LANES):
+        level, to_level = load(work, LEVEL, j), zeros(work)
+        for d in range(vectors):
+            share, square = load(work, _SHARE + 2 * d, j), load(work, _SQUARE + 2 * d, j)
+            # The result is share · v, and ``on_v`` is the factor on v in the field's gradient.
+            along, on_v = _dot(v, gradient, d, vectors, j), zeros(work)
+            if kind == QUADRATIC:
+                to_level += along * (1 - share) * (1 - share)
+            elif kind == HARD:  # the stand-in of priors.base.straight_through_step
+                inverse = 1 / at_least(square + level + level, 1e-15)
+                share, slope = 2 * level * inverse, 2 * along * inverse
+                to_level += slope * (1 - share)
+                on_v -= slope * share
+            else:
+                inverse = 1 / sqrt(at_least(square, _TINY))
+                slope = if_above(square, at_least(level * level, _TINY), along * inverse, 0)
+                to_level += slope
+                on_v -= slope * inverse * share
+            for row in range(d, len(v), vectors):
+                store(gradient, row, j, share * load(gradient, row, j) + on_v * load(v, row, j))
+        store(work, TO_LEVEL, j, to_level)

@@ -24,6 +24,10 @@ class Fused:
     ) -> Sequence[Tensor | None]:
         raise NotImplementedError
 
+    def saved(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        """What the backward pass gets for the inputs."""
+        return inputs
+
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             return _Recorded.apply(self, *inputs)
@@ -34,7 +38,7 @@ class _Recorded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Fused, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.function = function
-        ctx.save_for_backward(*inputs)
+        ctx.save_for_backward(*function.saved(inputs))
         return tuple(function.forward(*inputs))
 
     @staticmethod
@@ -44,7 +48,10 @@ class _Recorded(torch.autograd.Function):
             return None, *ctx.function.backward(inputs, gradients, needed)
         with torch.enable_grad(), plain_pytorch():
             # Through views, so that an input that was computed from another is not counted twice.
-            views = [tensor.view_as(tensor) for tensor in inputs]
+            views = [
+                tensor.view_as(tensor).requires_grad_() if need else tensor
+                for tensor, need in zip(inputs, needed, strict=True)
+            ]
             pairs = zip(ctx.function.plain(*views), gradients, strict=True)
             outputs, seeds = zip(*[pair for pair in pairs if pair[0].requires_grad], strict=True)
             wanted = [view for view, need in zip(views, needed, strict=True) if need]

@@ -21,6 +21,8 @@ _MATH = frozenset({"contract", "reassoc", "nsz"})
 # Below this many values per thread, starting it costs more than it saves.
 _MIN_WORK = 100_000
 
+_thread = threading.local()  # one that already has its share of some work does not split it again
+
 
 def _compile(function: Callable[..., Any], math: frozenset[str], **options: Any) -> Any:
     options.update(nogil=True, error_model="numpy", fastmath=set(math))
@@ -78,7 +80,8 @@ def zeros(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
 
 def row_bands(rows: int, work: int) -> list[tuple[int, int]]:
     """Split ``rows`` into one ``(start, stop)`` range per thread that ``work`` values justify."""
-    count = max(1, min(torch.get_num_threads(), rows, work // _MIN_WORK))
+    threads = 1 if getattr(_thread, "in_team", False) else torch.get_num_threads()
+    count = max(1, min(threads, rows, work // _MIN_WORK))
     return [(rows * i // count, rows * (i + 1) // count) for i in range(count)]
 
 
@@ -109,11 +112,14 @@ def run_parallel(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]])
     waiting, errors = list(calls), []
 
     def work(_: Any = None) -> None:
+        _thread.in_team = True
         try:
             while arguments := _take(waiting):
                 function(*arguments)
         except BaseException as error:
             errors.append(error)
+        finally:
+            _thread.in_team = False
 
     team = _torch_team() if os.getpid() == _FIRST_PROCESS else None
     if team is not None:
@@ -136,6 +142,39 @@ def _take(waiting: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
         return None
 
 
+class Scratch:
+    """Arrays to use again for each piece of work: new memory costs more than a pass over it."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+        self.arrays: dict[Any, Array] = {}
+
+    def take(self, name: Any, *shape: int) -> Array:
+        if name not in self.arrays or self.arrays[name].shape != shape:
+            self.arrays[name] = aligned(shape, self.dtype)
+        return self.arrays[name]
+
+
+def over_pieces(
+    function: Callable[..., Any], pieces: Sequence[Any], dtype: np.dtype[Any], work: int
+) -> None:
+    """Call ``function(piece, scratch)`` for each piece, in parallel.
+
+    Pieces that do not go round evenly come last, and their kernels split them among the threads.
+    """
+
+    def run(share: Sequence[Any]) -> None:
+        scratch = Scratch(dtype)
+        for piece in share:
+            function(piece, scratch)
+
+    threads = len(row_bands(work, work))
+    even = len(pieces) - len(pieces) % threads
+    if even:
+        run_parallel(run, [(pieces[i:even:threads],) for i in range(threads)])
+    run(pieces[even:])
+
+
 def over_rows(function: Callable[..., Any], rows: int, work: int, *arguments: Any) -> None:
     """Call ``function(*arguments, start, stop)`` on bands of rows in parallel."""
     run_parallel(function, [(*arguments, *band) for band in row_bands(rows, work)])
@@ -149,6 +188,9 @@ def over_groups(
     It may add to ``reach`` rows beyond its own, since bands that touch then never run together.
     """
     threads, turns = len(row_bands(work, work)), 1 if reach is None else 2
+    if threads == 1:
+        function(0, groups, 0, rows)
+        return
     bands = turns * min(threads, rows // (2 * (reach or 0) + 2))
     if groups % threads == 0 or groups >= 4 * threads or bands <= turns:
         run_parallel(function, [(*part, 0, rows) for part in row_bands(groups, work)])

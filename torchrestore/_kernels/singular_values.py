@@ -1,148 +1,171 @@
 """Clipping the singular values of a tall matrix at each pixel of a chunk, as ``NuclearNorm`` does.
 
-A field with n components is a matrix of n columns. An n×n matrix takes n² rows of ``work``.
+A field with n components is a matrix of n columns, for n of 2 or 3. Each of its rows takes n rows
+of a buffer, and so does each row of the n×n matrices in ``work``.
 """
 
-import numpy as np
+from typing import Any
 
-from torchrestore._kernels.lines import dot
-from torchrestore._kernels.runtime import Array, bare
+from torchrestore._kernels.lanes import LANES, at_least, if_above, load, sqrt, store, zeros
+from torchrestore._kernels.lines import LEVEL, TO_LEVEL
+from torchrestore._kernels.runtime import Array, bare, inline
 
-_GRAM, _VECTORS, _CLIP, _FIRST, _SECOND = 0, 9, 18, 27, 36  # where the matrices start
-_SHARE, _COS, _SIN, ROWS = 45, 48, 49, 50
-_ONE, _FLOOR = np.float32(1), np.float32(1e-14)
+_GRAM, _VECTORS, _CLIP, _FIRST, _SECOND = range(2, 47, 9)  # where the matrices start
+ROWS = 47
+_FLOOR = 1e-14
+
+
+@inline
+def _get(matrix: Array, row: int, n: int, j: int) -> tuple[Any, Any, Any]:
+    third = load(matrix, row + 2, j) if n == 3 else zeros(matrix)
+    return load(matrix, row, j), load(matrix, row + 1, j), third
+
+
+@inline
+def _put(matrix: Array, row: int, n: int, j: int, entries: tuple[Any, Any, Any]) -> None:
+    store(matrix, row, j, entries[0])
+    store(matrix, row + 1, j, entries[1])
+    if n == 3:
+        store(matrix, row + 2, j, entries[2])
+
+
+@inline
+def _add(total: Any, factor: Any, row: Any) -> tuple[Any, Any, Any]:
+    return total[0] + factor * row[0], total[1] + factor * row[1], total[2] + factor * row[2]
+
+
+@inline
+def _square(work: Array, start: int, n: int) -> Array:
+    return work[start : start + n * n]
 
 
 @bare
-def _turn(a: Array, b: Array, cos: Array, sin: Array) -> None:
-    for j in range(len(cos)):
-        a[j], b[j] = cos[j] * a[j] - sin[j] * b[j], sin[j] * a[j] + cos[j] * b[j]
+def _inner(left: Array, right: Array, n: int, out: Array, count: int) -> None:
+    """``out = leftᵀ · right``."""
+    _products(left, right, n, out, count)
+
+
+@inline
+def _products(left: Array, right: Array, n: int, out: Array, count: int) -> None:
+    for j in range(0, count, LANES):
+        first = second = third = zeros(out), zeros(out), zeros(out)
+        for row in range(0, len(left), n):
+            (a, b, c), other = _get(left, row, n, j), _get(right, row, n, j)
+            first, second, third = (
+                _add(first, a, other),
+                _add(second, b, other),
+                _add(third, c, other),
+            )
+        _put(out, 0, n, j, first)
+        _put(out, n, n, j, second)
+        if n == 3:
+            _put(out, 6, n, j, third)
+
+
+@bare
+def _times(left: Array, right: Array, n: int, out: Array, adds: bool, count: int) -> None:
+    """``out = left · right`` for a square ``right``, or added to it. It may be in place."""
+    nothing = zeros(out), zeros(out), zeros(out)
+    for j in range(0, count, LANES):
+        first, second = _get(right, 0, n, j), _get(right, n, n, j)
+        third = _get(right, 6, n, j) if n == 3 else nothing
+        for row in range(0, len(left), n):
+            (a, b, c), start = _get(left, row, n, j), _get(out, row, n, j) if adds else nothing
+            _put(out, row, n, j, _add(_add(_add(start, a, first), b, second), c, third))
+
+
+@inline
+def _turn(work: Array, p: int, q: int, j: int, cos: Any, sin: Any) -> None:
+    a, b = load(work, p, j), load(work, q, j)
+    store(work, p, j, cos * a - sin * b)
+    store(work, q, j, sin * a + cos * b)
 
 
 @bare
 def _rotate(work: Array, n: int, p: int, q: int, count: int) -> None:
     """The Jacobi rotation that clears entry (p, q) of the Gram matrix's upper triangle."""
-    first, second, off = work[_GRAM + p * n + p], work[_GRAM + q * n + q], work[_GRAM + p * n + q]
-    cos, sin = work[_COS, :count], work[_SIN, :count]
-    for j in range(count):
-        half = (second[j] - first[j]) * np.float32(0.5)
+    first, second, off, r = _GRAM + p * n + p, _GRAM + q * n + q, _GRAM + p * n + q, 3 - p - q
+    for j in range(0, count, LANES):
+        a, b, entry = load(work, first, j), load(work, second, j), load(work, off, j)
+        half = (b - a) * 0.5
         # Dropping negligible entries also keeps slow subnormal numbers out.
-        negligible = np.float32(1e-17) + np.float32(1e-17) * abs(half)
-        entry = off[j] if abs(off[j]) > negligible else _ONE - _ONE
-        length = np.sqrt(half * half + entry * entry + np.float32(1e-37))
-        tangent = entry / (half + (length if half >= 0 else -length))
-        first[j] -= tangent * entry
-        second[j] += tangent * entry
-        off[j] = 0
-        cos[j] = _ONE / np.sqrt(_ONE + tangent * tangent)
-        sin[j] = tangent * cos[j]
-    for r in range(n):
-        if r != p and r != q:
-            a, b = min(r, p) * n + max(r, p), min(r, q) * n + max(r, q)
-            _turn(work[_GRAM + a], work[_GRAM + b], cos, sin)
-        _turn(work[_VECTORS + r * n + p], work[_VECTORS + r * n + q], cos, sin)
+        entry = if_above(abs(entry), 1e-17 + 1e-17 * abs(half), entry, 0)
+        length = sqrt(half * half + entry * entry + 1e-37)
+        tangent = entry / if_above(zeros(work), half, half - length, half + length)
+        cos = 1 / sqrt(1 + tangent * tangent)
+        store(work, first, j, a - tangent * entry)
+        store(work, second, j, b + tangent * entry)
+        store(work, off, j, zeros(work))
+        if n == 3:
+            with_p, with_q = min(r, p) * n + max(r, p), min(r, q) * n + max(r, q)
+            _turn(work, _GRAM + with_p, _GRAM + with_q, j, cos, tangent * cos)
+        for k in range(n):
+            _turn(work, _VECTORS + p * n + k, _VECTORS + q * n + k, j, cos, tangent * cos)
 
 
 @bare
-def _from_eigenbasis(work: Array, n: int, scaled: int, out: int, count: int) -> None:
-    """``out = scaled · Vᵀ``, for the eigenvectors V."""
-    for p in range(n):
-        for q in range(n):
-            dot(
-                work[out + p * n + q, :count], work, scaled + p * n, 1, work, _VECTORS + q * n, 1, n
-            )
-
-
-@bare
-def measure(v: Array, n: int, radius: Array, work: Array) -> None:
-    """Find the matrix that clips: ``V · min(1, radius / √λ) · Vᵀ``, where ``vᵀv = V λ Vᵀ``."""
-    count = len(radius)
-    for p in range(n):
-        for q in range(n):
-            work[_VECTORS + p * n + q, :count] = p == q
-            if p <= q:
-                dot(work[_GRAM + p * n + q, :count], v, p, n, v, q, n, len(v) // n)
+def measure(v: Array, n: int, work: Array, count: int) -> None:
+    """Find the matrix that clips: ``Uᵀ · min(1, radius / √λ) · U``, where ``vᵀv = Uᵀ λ U``."""
+    if n == 2:  # spelt out, so that the compiler drops the products that repeat or are 0
+        _products(v, v, 2, _square(work, _GRAM, 2), count)
+    else:
+        _products(v, v, 3, _square(work, _GRAM, 3), count)
+    for entry in range(n * n):
+        for j in range(0, count, LANES):
+            store(work, _VECTORS + entry, j, zeros(work) + (entry % (n + 1) == 0) * 1)
     for _ in range(1 if n == 2 else 3 if v.itemsize == 4 else 5):
         for p in range(n):
             for q in range(p + 1, n):
                 _rotate(work, n, p, q, count)
     for d in range(n):
-        share, value = work[_SHARE + d], work[_GRAM + d * n + d]
-        for j in range(count):
-            floor = max(radius[j] * radius[j], _FLOOR)
-            share[j] = radius[j] / np.sqrt(floor if value[j] < floor else value[j])
-        for p in range(n):
-            dot(
-                work[_FIRST + p * n + d, :count],
-                work,
-                _VECTORS + p * n + d,
-                0,
-                work,
-                _SHARE + d,
-                0,
-                1,
-            )
-    _from_eigenbasis(work, n, _FIRST, _CLIP, count)
+        for j in range(0, count, LANES):
+            radius, (a, b, c) = load(work, LEVEL, j), _get(work, _VECTORS + d * n, n, j)
+            floor = at_least(radius * radius, _FLOOR)
+            share = radius / sqrt(at_least(load(work, _GRAM + d * n + d, j), floor))
+            _put(work, _FIRST + d * n, n, j, (share * a, share * b, share * c))
+    _inner(_square(work, _VECTORS, n), _square(work, _FIRST, n), n, _square(work, _CLIP, n), count)
 
 
 @bare
-def project(v: Array, n: int, row: int, work: Array, out: Array) -> None:
-    dot(out, v, row - row % n, 1, work, _CLIP + row % n, n, n)
+def project(v: Array, n: int, work: Array, out: Array, count: int) -> None:
+    _times(v, _square(work, _CLIP, n), n, out, False, count)
 
 
 @bare
-def _product(
-    work: Array, n: int, left: int, transposed: bool, right: int, out: int, count: int
-) -> None:
-    for p in range(n):
-        start, step = (left + p, n) if transposed else (left + p * n, 1)
-        for q in range(n):
-            dot(work[out + p * n + q, :count], work, start, step, work, right + q, n, n)
-
-
-@bare
-def _times_slopes(work: Array, n: int, radius: Array, to_radius: Array) -> None:
+def _times_slopes(work: Array, n: int, count: int) -> None:
     """Symmetrise the first matrix, and multiply it by the divided differences of the clipping."""
-    to_radius[: len(radius)] = 0
-    for p in range(n):
-        first, own = work[_GRAM + p * n + p], work[_FIRST + p * n + p]
-        for j in range(len(radius)):
-            outside = first[j] > max(radius[j] * radius[j], _FLOOR)
-            to_radius[j] += own[j] / np.sqrt(max(first[j], _FLOOR)) if outside else _ONE - _ONE
-        for q in range(p, n):
-            second = work[_GRAM + q * n + q]
-            upper, lower, slope = work[_FIRST + p * n + q], work[_FIRST + q * n + p], work[_COS]
-            for j in range(len(radius)):
-                floor = max(radius[j] * radius[j], _FLOOR)
-                a, b, gap = max(first[j], floor), max(second[j], floor), first[j] - second[j]
-                share = (a - b) / gap if gap != 0 else np.float32(first[j] > floor)
-                a, b = np.sqrt(a), np.sqrt(b)
-                slope[j] = -share * radius[j] / (a * b * (a + b)) * (upper[j] + lower[j])
-            for j in range(len(radius)):
-                upper[j] = slope[j]
-            for j in range(len(radius)):
-                lower[j] = slope[j]
+    for j in range(0, count, LANES):
+        radius, to_radius = load(work, LEVEL, j), zeros(work)
+        floor = at_least(radius * radius, _FLOOR)
+        for p in range(n):
+            first = load(work, _GRAM + p * n + p, j)
+            slope = load(work, _FIRST + p * n + p, j) / sqrt(at_least(first, floor))
+            to_radius += if_above(first, floor, slope, 0)
+            for q in range(p, n):
+                second, upper, lower = load(work, _GRAM + q * n + q, j), p * n + q, q * n + p
+                a, b, gap = at_least(first, floor), at_least(second, floor), first - second
+                share = if_above(abs(gap), 0, (a - b) / gap, if_above(first, floor, 1, 0))
+                a, b = sqrt(a), sqrt(b)
+                both = load(work, _FIRST + upper, j) + load(work, _FIRST + lower, j)
+                slope = (0 - share) * radius / (a * b * (a + b)) * both
+                store(work, _FIRST + upper, j, slope)
+                store(work, _FIRST + lower, j, slope)
+        store(work, TO_LEVEL, j, to_radius)
 
 
 @bare
-def pull_back(
-    v: Array, n: int, radius: Array, work: Array, gradient: Array, to_radius: Array
-) -> None:
+def pull_back(v: Array, n: int, work: Array, gradient: Array, count: int) -> None:
     """The derivative of a function of a symmetric matrix (Daleckii and Krein 1965)."""
-    count = len(radius)
-    for p in range(n):
-        for q in range(n):
-            dot(work[_FIRST + p * n + q, :count], v, p, n, gradient, q, n, len(v) // n)
-    _product(work, n, _FIRST, False, _VECTORS, _SECOND, count)
-    _product(work, n, _VECTORS, True, _SECOND, _FIRST, count)
-    _times_slopes(work, n, radius, to_radius)
-    _product(work, n, _VECTORS, False, _FIRST, _SECOND, count)
-    _from_eigenbasis(work, n, _SECOND, _FIRST, count)
-    for start in range(0, len(v), n):
-        for q in range(n):
-            dot(work[_SECOND + q, :count], gradient, start, 1, work, _CLIP + q, n, n)
-        for q in range(n):
-            line, direct = gradient[start + q, :count], work[_SECOND + q]
-            dot(line, v, start, 1, work, _FIRST + q, n, n)
-            for j in range(count):
-                line[j] += direct[j]
+    vectors, first = _square(work, _VECTORS, n), _square(work, _FIRST, n)
+    transposed = _square(work, _SECOND, n)
+    for entry in range(n * n):
+        for j in range(0, count, LANES):
+            store(transposed, entry, j, load(vectors, entry % n * n + entry // n, j))
+    _inner(v, gradient, n, first, count)
+    _times(first, transposed, n, first, False, count)
+    _inner(transposed, first, n, first, count)
+    _times_slopes(work, n, count)
+    _times(first, vectors, n, first, False, count)
+    _inner(vectors, first, n, first, count)
+    _times(gradient, _square(work, _CLIP, n), n, gradient, False, count)
+    _times(v, first, n, gradient, True, count)

@@ -40,7 +40,7 @@ def forward(op: Table, shape: Shape, given: Split, pull: Array, new_carry: Array
 def backward(
     op: Table, shape: Shape, given: Split, of_pull: Array, of_carry: Array, found: Split
 ) -> None:
-    """Write the gradients to ``found``, whose fields may be empty. Its others are added to."""
+    """Add the gradients to ``found``, whose fields may be empty. Its carry is written over."""
     _run(_backward, op, shape, given, of_pull, of_carry, found)
 
 
@@ -48,7 +48,7 @@ def _run(function: Any, op: Table, shape: Shape, given: Split, *arrays: Any) -> 
     rows = given.x.shape[1] * len(op.scales)
 
     def work(*part: int) -> None:
-        buffers = op.buffer(4, rows), op.buffer(work_rows(shape)), op.buffer(3)
+        buffers = op.buffer(4, rows), op.buffer(work_rows(shape))
         function(op, shape, given, *arrays, *buffers, *part)
 
     size = len(given.x) * rows * op.height * op.width
@@ -57,12 +57,12 @@ def _run(function: Any, op: Table, shape: Shape, given: Split, *arrays: Any) -> 
 
 @bare
 def _prepare(
-    op: Table, given: Split, group: int, first: int, last: int, fields: Array, level: Array
+    op: Table, given: Split, group: int, first: int, last: int, fields: Array, work: Array
 ) -> int:
     """Put f in the first of ``fields``, and return the place of t."""
-    base, count, relaxation = first * op.width, len(level), given.scalars[group, 2]
+    base, count, relaxation = first * op.width, (last - first) * op.width, given.scalars[group, 2]
     f, t = fields[0], fields[1]
-    load_level(given.level[group], base, level)
+    load_level(given.level[group], base, work, count)
     gather(op, given.x[group], first, last, f)
     for row in range(len(f)):
         line = f[row, :count]
@@ -86,7 +86,6 @@ def _forward(
     new_carry: Array,
     fields: Array,
     work: Array,
-    lines: Array,
     low: int,
     high: int,
     start: int,
@@ -97,24 +96,21 @@ def _forward(
         for first in range(start, stop, op.rows):
             last = min(first + op.rows, stop)
             base, count = first * op.width, (last - first) * op.width
-            level, removed, residual = lines[0, :count], lines[1, :count], fields[2]
-            t = fields[_prepare(op, given, group, first, last, fields, level)]
+            removed = fields[2]
+            t = fields[_prepare(op, given, group, first, last, fields, work)]
             if shape[0] == EVERYTHING:
                 scatter(op, t, -penalty, first, last, pull[group])
                 continue
-            measure(shape, t, level, work)
-            for row in range(len(t)):
-                out = residual[row, :count]
-                if not given.carry.size:
-                    project(shape, t, row, work, out)
-                    continue
-                project(shape, t, row, work, removed)
+            measure(shape, t, work, count)
+            project(shape, t, work, removed, count)
+            for row in range(len(t) if given.carry.size else 0):
                 f, target, new = fields[0, row], t[row], new_carry[group, row, base:]
+                out = removed[row]
                 for j in range(count):
-                    z, multiplier = target[j] - removed[j], rescale * removed[j]
+                    z, multiplier = target[j] - out[j], rescale * out[j]
                     new[j] = multiplier + (_ONE - relaxation) * z
                     out[j] = multiplier - z + f[j]
-            scatter(op, residual, -penalty, first, last, pull[group])
+            scatter(op, removed, -penalty, first, last, pull[group])
 
 
 @bare
@@ -131,7 +127,7 @@ def _quadratic(
         if found.centre.size:
             to_centre = found.centre[group, row, first * op.width :]
             for j in range(count):
-                to_centre[j] = penalty * pulled[j]
+                to_centre[j] += penalty * pulled[j]
     found.scalars[group, 2 * first] += total
     scatter(op, h, -penalty, first, last, found.x[group])
 
@@ -146,7 +142,6 @@ def _backward(
     found: Split,
     fields: Array,
     work: Array,
-    lines: Array,
     low: int,
     high: int,
     start: int,
@@ -158,29 +153,28 @@ def _backward(
         for first in range(start, stop, op.rows):
             last = min(first + op.rows, stop)
             base, count = first * op.width, (last - first) * op.width
-            level, removed, to_level = lines[0, :count], lines[1, :count], lines[2, :count]
             pulled, gradient = fields[2], fields[3]
-            t = fields[_prepare(op, given, group, first, last, fields, level)]
+            t = fields[_prepare(op, given, group, first, last, fields, work)]
             gather(op, of_pull[group], first, last, pulled)
             if shape[0] == EVERYTHING:
                 _quadratic(op, given, found, group, first, last, t, pulled)
                 continue
-            measure(shape, t, level, work)
+            measure(shape, t, work, count)
+            project(shape, t, work, gradient, count)
             to_penalty = to_rescale = penalty - penalty
             for row in range(len(t)):
-                project(shape, t, row, work, removed)
                 f, target, h, out = fields[0, row], t[row], pulled[row], gradient[row]
                 later = of_carry[group, row, base:] if of_carry.size else h
                 for j in range(count):
-                    to_penalty += h[j] * (target[j] - f[j] - (_ONE + rescale) * removed[j])
+                    to_penalty += h[j] * (target[j] - f[j] - (_ONE + rescale) * out[j])
                     change = carried * later[j] - penalty * h[j]
-                    to_rescale += removed[j] * change
+                    to_rescale += out[j] * change
                     out[j] = rescale * change + carried * (relaxation - _ONE) * later[j]
                     out[j] -= penalty * h[j]
             found.scalars[group, 2 * first] += to_penalty
             found.scalars[group, 2 * first + 1] += to_rescale
-            pull_back(shape, t, level, work, gradient, to_level)
-            add_level(to_level, first, op.width * (given.level.shape[1] > 1), found.level[group])
+            pull_back(shape, t, work, gradient, count)
+            add_level(work, count, first, op.width * (given.level.shape[1] > 1), found.level[group])
             for row in range(len(t)):
                 h, to_t, to_f = pulled[row], fields[1, row, :count], fields[0, row, :count]
                 later = of_carry[group, row, base:] if of_carry.size else h
@@ -191,5 +185,5 @@ def _backward(
                 if found.centre.size:
                     to_centre = found.centre[group, row, base:]
                     for j in range(count):
-                        to_centre[j] = -to_f[j]
+                        to_centre[j] -= to_f[j]
             scatter(op, fields[0], _ONE, first, last, found.x[group])

@@ -1,82 +1,92 @@
 """The screened Poisson solve: a DCT along the rows, and elimination down the columns."""
 
-from typing import Any
+import functools
 
 import numpy as np
-from scipy import fft
 from torch import Tensor
 
-from torchrestore._kernels.runtime import Array, array, bare, empty, kernel, over_rows
+from torchrestore._kernels import cosine
+from torchrestore._kernels.lanes import LANES, load_first, total, zeros
+from torchrestore._kernels.runtime import Array, array, bare, empty, kernel, over_groups, over_rows
+
+
+class Screened:
+    """Solves ``(data_weight + smoothness · DᵀD) x = rhs``, with weights above 0 for each plane."""
+
+    def __init__(self, data_weight: Array, smoothness: Array, width: int) -> None:
+        across = (2 * np.sin(np.arange(width) * (np.pi / 2 / width))) ** 2
+        self.links = np.ascontiguousarray(smoothness).reshape(-1)
+        shift = data_weight.reshape(-1, 1) + self.links[:, None] * across
+        self.shift = shift.astype(self.links.dtype)
+
+    def __call__(self, rhs: Array, x: Array) -> None:
+        """Write the solution to ``x``, which may be ``rhs``."""
+        rhs, x = (a.reshape(len(self.links), -1, self.shift.shape[1]) for a in (rhs, x))
+        cosine.transform(rhs, x, inverse=False)
+        eliminate = functools.partial(_eliminate, x, self.shift, self.links)
+        over_groups(eliminate, len(x), x.shape[2], x.size, None)
+        cosine.transform(x, x, inverse=True)
 
 
 def screened_poisson(rhs: Tensor, data_weight: Tensor, smoothness: Tensor) -> Tensor:
-    """Solve ``(data_weight + smoothness · DᵀD) x = rhs``, for ``(B, C)`` weights above 0."""
-    height, width = rhs.shape[2:]
     result = empty(rhs)
-    x = array(result).reshape(-1, height, width)
-    rows, links = x.reshape(-1, width), array(smoothness).reshape(-1)
-    over_rows(_transform, len(rows), x.size, fft.dct, array(rhs).reshape(-1, width), rows)
-    across = (2 * np.sin(np.arange(width) * (np.pi / 2 / width))) ** 2
-    shift = (array(data_weight).reshape(-1, 1) + links[:, None] * across).astype(x.dtype)
-    over_rows(_eliminate, width, rhs.numel(), x, shift, links)
-    over_rows(_transform, len(rows), x.size, fft.idct, rows, rows)
+    Screened(array(data_weight), array(smoothness), rhs.shape[3])(array(rhs), array(result))
     return result
 
 
-def products(a: Tensor, b: Tensor) -> Tensor:
-    """``⟨a, b⟩`` and ``⟨Da, Db⟩`` for each channel, shape ``(2, B, C)``."""
-    sums = empty(a, (2, *a.shape[:3]))
-    planes = [array(t.flatten(0, 1)) for t in (a, b)]
-    over_rows(_products, a.shape[2], a.numel(), *planes, array(sums.flatten(1, 2)))
-    return sums.sum(3)
+def products(a: Array, b: Array) -> Array:
+    """``⟨a, b⟩`` and ``⟨Da, Db⟩`` for each channel of ``(B, C, H, W)``, shape ``(2, B, C)``."""
+    planes = [values.reshape(-1, *a.shape[2:]) for values in (a, b)]
+    sums = np.empty((2, *planes[0].shape[:2]), a.dtype)
+    over_rows(_products, a.shape[2], a.size, *planes, sums)
+    return sums.sum(2).reshape(2, *a.shape[:2])
 
 
 @bare
 def _products(a: Array, b: Array, sums: Array, start: int, stop: int) -> None:
     for plane in range(len(a)):
         for i in range(start, stop):
-            below = min(i + 1, a.shape[1] - 1)
-            p, q, lower_p, lower_q = a[plane, i], b[plane, i], a[plane, below], b[plane, below]
-            values = slopes = p[0] * np.float32(0)
-            for j in range(len(p)):
-                values += p[j] * q[j]
-                slopes += (lower_p[j] - p[j]) * (lower_q[j] - q[j])
-            for j in range(len(p) - 1):
-                slopes += (p[j + 1] - p[j]) * (q[j + 1] - q[j])
-            sums[0, plane, i], sums[1, plane, i] = values, slopes
-
-
-def _transform(function: Any, source: Array, target: Array, start: int, stop: int) -> None:
-    block = max(16, 65536 // source.shape[1])  # rows whose result stays in cache
-    for first in range(start, stop, block):
-        rows = slice(first, min(first + block, stop))
-        target[rows] = function(source[rows])
+            p, q, below, width = a[plane], b[plane], min(i + 1, a.shape[1] - 1), a.shape[2]
+            values = slopes = zeros(a)
+            for j in range(0, width, LANES):
+                n = width - j
+                u, v = load_first(p, i, j, n), load_first(q, i, j, n)
+                values += u * v
+                slopes += (load_first(p, below, j, n) - u) * (load_first(q, below, j, n) - v)
+                across = load_first(p, i, j + 1, n - 1) - load_first(p, i, j, n - 1)
+                slopes += across * (load_first(q, i, j + 1, n - 1) - v)
+            sums[0, plane, i], sums[1, plane, i] = total(values), total(slopes)
 
 
 @kernel
-def _eliminate(x: Array, shift: Array, smoothness: Array, start: int, stop: int) -> None:
-    """Thomas's algorithm, in place, on columns ``start:stop`` of every plane."""
-    planes, height, _ = x.shape
-    count, one = stop - start, np.float32(1)
-    inverse, previous = np.empty((height, count), x.dtype), np.empty(count, x.dtype)
-    for p in range(planes):
+def _eliminate(
+    x: Array, shift: Array, smoothness: Array, low: int, high: int, start: int, stop: int
+) -> None:
+    """Thomas's algorithm, in place, on planes ``low:high`` and columns ``start:stop``."""
+    last, count, one = x.shape[1] - 1, stop - start, np.float32(1)
+    inverse, excess = np.empty((last + 1, count), x.dtype), np.empty(count, x.dtype)
+    for p in range(low, high):
         link, own = smoothness[p], shift[p, start:stop]
-        if p == 0 or link != smoothness[p - 1] or shift[p, 0] != shift[p - 1, 0]:
+        # The pivots soon stop changing, those of the lowest frequency last.
+        change = 2.5 * x.itemsize / np.arccosh(1 + own[0] / (2.0 * link)) + 1
+        settled = int(change) if change < last else last
+        for j in range(count):
+            excess[j] = own[j]
+        for i in range(settled + 1):
             # Tracking each pivot's excess over the link avoids cancellation at large penalties.
-            excess = own.copy()
-            for i in range(height):
-                below = link if i < height - 1 else link - link
-                for j in range(count):
-                    inverse[i, j] = one / (excess[j] + below)
-                    excess[j] = own[j] + link * excess[j] * inverse[i, j]
-        previous[:] = 0
-        for i in range(height):
-            row = x[p, i, start:stop]
+            pivots = inverse[i]
+            for j in range(count if i < last else 0):
+                pivots[j] = one / (excess[j] + link)
+                excess[j] = own[j] + link * excess[j] * pivots[j]
+        for j in range(count):
+            inverse[last, j] = one / excess[j]
+        for i in range(last + 1):
+            row, above = x[p, i, start:stop], x[p, i - 1, start:stop] if i else own
+            pivots, carried = inverse[i if i == last else min(i, settled)], link * np.float32(i > 0)
             for j in range(count):
-                previous[j] = (row[j] + link * previous[j]) * inverse[i, j]
-                row[j] = previous[j]
-        for i in range(height - 2, -1, -1):
-            row = x[p, i, start:stop]
+                row[j] = (row[j] + carried * above[j]) * pivots[j]
+        for i in range(last - 1, -1, -1):
+            row, below = x[p, i, start:stop], x[p, i + 1, start:stop]
+            pivots = inverse[min(i, settled)]
             for j in range(count):
-                previous[j] = row[j] + link * inverse[i, j] * previous[j]
-                row[j] = previous[j]
+                row[j] += link * pivots[j] * below[j]

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrestore._kernels.lanes import padded
 from torchrestore._kernels.runtime import (
     Array,
     aligned,
@@ -22,9 +23,9 @@ from torchrestore._kernels.runtime import (
     over_groups,
     over_rows,
 )
-from torchrestore._kernels.tv_sweep import ROWS_PER_STEP, sweep
+from torchrestore._kernels.tv_sweep import ROWS_PER_STEP, buffer_for, sweep
 
-_CACHE = 750_000  # bytes that a sweep's ring may take
+_CACHE = 1_500_000  # bytes that a sweep's ring may take
 _SMALL_TAPE = 16 << 20  # bytes that stay in the last cache, for each thread
 
 
@@ -68,15 +69,18 @@ def gradients(
         chosen, places = np.flatnonzero(counts == steps), 1 if implicit else steps
         size = torch.get_num_threads() * max(1, _SMALL_TAPE // (2 * places * images[0].nbytes))
         size = size if 2 * places * images[0].nbytes < 4 * _SMALL_TAPE else 1
-        memory = aligned((places * min(size, len(chosen)) * images[0].size * 2,), images.dtype)
+        row = (2 * channels, padded(width))
+        memory = aligned((places * min(size, len(chosen)) * height, *row), images.dtype)
         for block in np.split(chosen, range(size, len(chosen), size)):
-            shape = (places, len(block), height, channels, 2, width)
-            tape, seed = memory[: math.prod(shape)].reshape(shape), seeds[block]
+            tape = memory[: places * len(block) * height].reshape(places, -1, height, *row)
+            seed, sums = seeds[block], aligned((*tape.shape[1:3], channels + 1, row[1]), tape.dtype)
+            sums.fill(0)
             _run(images[block], radii[block], isotropic, forward, tape=tape)
-            sums = np.zeros_like(seed), np.zeros_like(seed[:, 0])
             (last,) = _run(seed, radii[block], isotropic, reverse, tape=tape, sums=sums)
+            sums = sums[..., :width].swapaxes(1, 2)
             # The extrapolations cancel in the sum of all x, which leaves Dᵀ of the steps' sum.
-            to_y[block], to_radius[block] = last if implicit else last - seed + sums[0], sums[1]
+            to_y[block] = last if implicit else last - seed + sums[:, :-1]
+            to_radius[block] = sums[:, -1]
     return torch.from_numpy(to_y).mul_(-step), torch.from_numpy(to_radius)
 
 
@@ -105,12 +109,13 @@ def _run(
     *,
     image: bool = True,
     tape: Array | None = None,
-    sums: tuple[Any, Any] = (None, None),
+    sums: Array | None = None,
 ) -> list[Array]:
     """The last image, or else the last duals, after as many sweeps as the cache asks for."""
     fitting = _CACHE // (ROWS_PER_STEP * y[0, :, 0].nbytes)
     sweeps = math.ceil(len(schedule) / max(10, min(fitting, y.shape[2] // 6)))
     absent = np.empty((0,) * 5, y.dtype)
+    records = absent if tape is None else tape, y[:0] if sums is None else sums
     source, spare = state or [absent, absent], None
     for index, steps in enumerate(np.array_split(schedule.astype(y.dtype), sweeps)):
         if image and index == sweeps - 1:
@@ -118,12 +123,15 @@ def _run(
         else:
             shape = (*y.shape[:2], 2, *y.shape[2:])
             x, target = y[:0], spare or [aligned(shape, y.dtype) for _ in range(2)]
-        arrays = (y, *source, *target, x, radius, steps, isotropic, tape, *sums)
-        over_groups(
-            functools.partial(sweep, *arrays), len(y), y.shape[2], y.size * len(steps), None
-        )
+        arrays = (y, *source, *target, x, radius, steps, isotropic, *records)
+        work = functools.partial(_sweep, arrays, len(steps))
+        over_groups(work, len(y), y.shape[2], y.size * len(steps), None)
         source, spare = target, source if index else None
     return [x] if image else source
+
+
+def _sweep(arrays: tuple[Any, ...], depth: int, *part: int) -> None:
+    sweep(*arrays, buffer_for(arrays[0], depth), *part)
 
 
 def primal(y: Tensor, dual: Tensor) -> Tensor:

@@ -10,29 +10,34 @@ Forwards the map is the projection. In reverse it is its derivative, at the fiel
 
 from typing import Any
 
-import numpy as np
-
-from torchrestore._kernels.runtime import Array, inline, rsqrt_kernel
+from torchrestore._kernels.lanes import (
+    LANES,
+    at_least,
+    if_above,
+    load,
+    padded,
+    prefetch,
+    sqrt,
+    store,
+    zeros,
+)
+from torchrestore._kernels.runtime import Array, aligned, bare, inline
 
 ROWS_PER_STEP = 7  # of the buffer, for each channel
-_PAD = 16  # values before each row: a zero to its left, and alignment
-_ZERO, _RADIUS, _SQUARE, _ALONG, _RING = 0, 1, 2, 4, 5  # rows of the buffer
+_PAD = LANES  # values before each row: a zero to its left, and alignment
+_ZERO, _RADIUS, _FLOOR, _SPARE, _RING = range(5)  # rows of the buffer
 _Y, _P, _Q, _SLOT = 0, 1, 3, 5  # rows of one channel's slot in the ring; p and q take two each
 
+Rows = tuple[int, int, int, int]
+"""Where a step finds x and the duals of its row, and the same for the row below; -1 for none."""
 
-@inline
-def _buffer(rows: int, y: Array) -> Array:
+
+def buffer_for(y: Array, depth: int) -> Array:
     # An odd number of cache lines per row keeps the rows from evicting each other.
-    stride = _PAD * ((y.shape[3] // _PAD + 3) | 1)
-    raw = np.zeros(rows * stride + _PAD, y.dtype)
-    skip = np.int64(64 - raw.ctypes.data % 64) % 64 // y.itemsize
-    return raw[skip : skip + rows * stride].reshape(rows, stride)
-
-
-@inline
-def _scale(square: Any, radius: Any) -> Any:
-    floor = max(radius * radius, np.float32(1e-20))
-    return radius / np.sqrt(floor if square < floor else square)
+    rows = _RING + y.shape[1] * ((depth + 2) * _SLOT + 2 * depth)
+    buffer = aligned((rows, LANES * (padded(y.shape[3]) // LANES + 2 | 1)), y.dtype)
+    buffer.fill(0)
+    return buffer
 
 
 @inline
@@ -42,108 +47,118 @@ def _load(source: Array, w: Array, row: int) -> None:
 
 
 @inline
+def _load_radius(radius: Array, w: Array) -> None:
+    _load(radius, w, _RADIUS)
+    for j in range(_PAD, _PAD + len(radius), LANES):
+        store(w, _FLOOR, j, at_least(load(w, _RADIUS, j) * load(w, _RADIUS, j), 1e-20))
+
+
+@inline
 def _store(w: Array, row: int, target: Array) -> None:
     for n in range(target.shape[0]):
         target[n] = w[row, n + _PAD]
 
 
 @inline
-def _image_row(
-    w: Array, slot: int, dual: int, above: int, out: int, width: int, gain: float
-) -> None:
+def _image(w: Array, slot: int, dual: int, above: int, j: int, gain: float) -> Any:
     """x from one of a slot's duals; ``above`` is that dual's second component in the row before."""
-    for n in range(width):
-        j = n + _PAD
-        across = w[slot + dual, j] - w[slot + dual, j - 1]
-        w[out, j] = gain * w[slot + _Y, j] + across + (w[slot + dual + 1, j] - w[above, j])
-    w[out, _PAD + width] = w[out, _PAD + width - 1]
+    across = load(w, slot + dual, j) - load(w, slot + dual, j - 1)
+    down = load(w, slot + dual + 1, j) - load(w, above, j)
+    return gain * load(w, slot + _Y, j) + across + down
 
 
 @inline
-def _step_one(
-    w: Array, x: int, below: int, here: int, lower: int, width: int, step: float, momentum: float
+def _ascent(w: Array, rows: Rows, c: int, j: int, step: float, gain: float) -> tuple[Any, Any, Any]:
+    """Channel c's x in the row below, and its ``q + step · Dx``."""
+    x, q, centre = rows[0] + c, rows[1] + c * _SLOT + _Q, load(w, rows[0] + c, j)
+    below = centre if rows[3] < 0 else _image(w, rows[3] + c * _SLOT, _Q, q + 1, j, gain)
+    across = load(w, q, j) + step * (load(w, x, j + 1) - centre)
+    return below, across, load(w, q + 1, j) + step * (below - centre)
+
+
+@inline
+def _extrapolate(w: Array, slot: int, j: int, across: Any, down: Any, a: float, b: float) -> None:
+    old_across, old_down = load(w, slot + _P, j), load(w, slot + _P + 1, j)
+    store(w, slot + _Q, j, a * across - b * old_across)
+    store(w, slot + _Q + 1, j, a * down - b * old_down)
+    store(w, slot + _P, j, across)
+    store(w, slot + _P + 1, j, down)
+
+
+@inline
+def _prefetch_next_row(tape: Array, c: int, j: int) -> None:
+    """Each step reads its own part of the tape, which is too many streams for the processor."""
+    prefetch(tape, len(tape) + 2 * c, j - _PAD)
+    prefetch(tape, len(tape) + 2 * c + 1, j - _PAD)
+
+
+@inline
+def _project(
+    w: Array, rows: Rows, group: int, width: int, isotropic: bool, numbers: Any, tape: Array
 ) -> None:
-    """A forward step on one isotropic channel in a single loop, with x in the next row."""
-    p, q = here + _P, here + _Q
-    for n in range(width):
-        j = n + _PAD
-        divergence = w[lower + _Q, j] - w[lower + _Q, j - 1] + (w[lower + _Q + 1, j] - w[q + 1, j])
-        next_x = w[lower + _Y, j] + divergence
-        across = w[q, j] + step * (w[x, j + 1] - w[x, j])
-        down = w[q + 1, j] + step * (next_x - w[x, j])
-        scale = _scale(across * across + down * down, w[_RADIUS, j])
-        across, down = across * scale, down * scale
-        w[below, j] = next_x
-        w[q, j] = across + momentum * (across - w[p, j])
-        w[q + 1, j] = down + momentum * (down - w[p + 1, j])
-        w[p, j], w[p + 1, j] = across, down
-    w[below, _PAD + width] = w[below, _PAD + width - 1]
+    """A forward step on one row. Finding the ascent twice costs less than storing it."""
+    step, gain, a, b = numbers
+    for j in range(_PAD, _PAD + width, LANES):
+        first = second = zeros(w)
+        for c in range(group):
+            _, across, down = _ascent(w, rows, c, j, step, gain)
+            first, second = first + across * across, second + down * down
+        radius, floor = load(w, _RADIUS, j), load(w, _FLOOR, j)
+        first = radius / sqrt(at_least(first + second if isotropic else first, floor))
+        second = first if isotropic else radius / sqrt(at_least(second, floor))
+        for c in range(group):
+            below, across, down = _ascent(w, rows, c, j, step, gain)
+            _extrapolate(w, rows[1] + c * _SLOT, j, across * first, down * second, a, b)
+            store(w, rows[2] + c, j, below)
+            if len(tape):
+                store(tape, 2 * c, j - _PAD, across)
+                store(tape, 2 * c + 1, j - _PAD, down)
+                _prefetch_next_row(tape, c, j)
 
 
 @inline
-def _ascend(
-    w: Array, x: int, below: int, slot: int, width: int, step: float, isotropic: bool, group: int
-) -> None:
-    """Add ``step · Dx`` to q, and sum its squares."""
-    for d in range(2):
-        total = _SQUARE if isotropic else _SQUARE + d
-        for c in range(group):
-            q, neighbour, shift = slot + c * _SLOT + _Q + d, (below if d else x) + c, 1 - (d & 1)
-            adds = c > 0 or (d > 0 and isotropic)
-            for n in range(width):
-                j = n + _PAD
-                moved = w[q, j] + step * (w[neighbour, j + shift] - w[x + c, j])
-                w[q, j] = moved
-                w[total, j] = w[total, j] + moved * moved if adds else moved * moved
-
-
-@inline
-def _project(w: Array, slot: int, width: int, momentum: float, isotropic: bool, group: int) -> None:
-    for d in range(2):
-        total = _SQUARE if isotropic else _SQUARE + d
-        for n in range(0 if isotropic and d else width):
-            w[total, n + _PAD] = _scale(w[total, n + _PAD], w[_RADIUS, n + _PAD])
-        for c in range(group):
-            p, q = slot + c * _SLOT + _P + d, slot + c * _SLOT + _Q + d
-            for n in range(width):
-                j = n + _PAD
-                new = w[q, j] * w[total, j]
-                w[q, j] = new + momentum * (new - w[p, j])
-                w[p, j] = new
+def _derivative(square: Any, along: Any, w: Array, j: int) -> tuple[Any, Any, Any]:
+    """For ``along = v · g``: a and b of ``a · (g - b v)``, and the radius's gradient."""
+    radius, floor = load(w, _RADIUS, j), load(w, _FLOOR, j)
+    inverse = 1 / sqrt(at_least(square, floor))
+    slope = if_above(square, floor, along * inverse, 0)
+    return radius * inverse, slope * inverse, slope
 
 
 @inline
 def _pull_back(
-    w: Array, slot: int, v: Array, first: int, last: int, a: float, b: float, to_radius: Array
+    w: Array, rows: Rows, group: int, width: int, isotropic: bool, numbers: Any, tape: Array
 ) -> None:
-    """The projection's derivative at ``v``, for components ``first:last`` as one vector."""
-    group, _, width = v.shape
-    for c in range(group):
-        for d in range(first, last):
-            q, adds = slot + c * _SLOT + _Q + d, c > 0 or d > first
-            for n in range(width):
-                j, value = n + _PAD, v[c, d, n]
-                w[_SQUARE, j] = w[_SQUARE, j] + value * value if adds else value * value
-                w[_ALONG, j] = w[_ALONG, j] + value * w[q, j] if adds else value * w[q, j]
-    for n in range(width):
-        j = n + _PAD
-        floor = max(w[_RADIUS, j] * w[_RADIUS, j], np.float32(1e-20))
-        inverse = np.float32(1) / np.sqrt(floor if w[_SQUARE, j] < floor else w[_SQUARE, j])
-        slope = w[_ALONG, j] * inverse if w[_SQUARE, j] > floor else np.float32(0)
-        to_radius[n] += slope
-        w[_SQUARE, j] = w[_RADIUS, j] * inverse
-        w[_ALONG, j] = slope * inverse
-    for c in range(group):
-        for d in range(first, last):
-            p, q = slot + c * _SLOT + _P + d, slot + c * _SLOT + _Q + d
-            for n in range(width):
-                j = n + _PAD
-                new = w[_SQUARE, j] * (w[q, j] - w[_ALONG, j] * v[c, d, n])
-                w[q, j] = a * new - b * w[p, j]
-                w[p, j] = new
+    """A reverse step on one row, which leaves the radius's gradient in the spare row."""
+    step, gain, a, b = numbers
+    for j in range(_PAD, _PAD + width, LANES):
+        uu = vv = along_u = along_v = zeros(w)
+        for c in range(group):
+            u, v = load(tape, 2 * c, j - _PAD), load(tape, 2 * c + 1, j - _PAD)
+            _, across, down = _ascent(w, rows, c, j, step, gain)
+            _prefetch_next_row(tape, c, j)
+            uu, vv = uu + u * u, vv + v * v
+            along_u, along_v = along_u + u * across, along_v + v * down
+        if isotropic:
+            first = second = _derivative(uu + vv, along_u + along_v, w, j)
+        else:
+            first, second = _derivative(uu, along_u, w, j), _derivative(vv, along_v, w, j)
+        store(w, _SPARE, j, first[2] if isotropic else first[2] + second[2])
+        for c in range(group):
+            below, across, down = _ascent(w, rows, c, j, step, gain)
+            across = first[0] * (across - first[1] * load(tape, 2 * c, j - _PAD))
+            down = second[0] * (down - second[1] * load(tape, 2 * c + 1, j - _PAD))
+            _extrapolate(w, rows[1] + c * _SLOT, j, across, down, a, b)
+            store(w, rows[2] + c, j, below)
 
 
-@rsqrt_kernel
+@inline
+def _add(w: Array, row: int, target: Array, place: int) -> None:
+    for j in range(0, target.shape[1], LANES):
+        store(target, place, j, load(target, place, j) + load(w, row, j + _PAD))
+
+
+@bare
 def sweep(
     y: Array,
     dual: Array,
@@ -154,9 +169,9 @@ def sweep(
     radius: Array,
     schedule: Array,
     isotropic: bool,
-    tape: Array | None,
-    x_sum: Array | None,
-    to_radius: Array | None,
+    tape: Array,
+    sums: Array,
+    w: Array,
     low: int,
     high: int,
     start: int,
@@ -164,29 +179,31 @@ def sweep(
 ) -> None:
     """Take the steps on images ``low:high``, and write rows ``start:stop`` of the duals or image.
 
+    Absent arrays are empty. The rows of ``tape`` and ``sums`` are padded to whole lanes.
+
     Args:
         schedule: For each step its length, gain, a, b, place on the tape or -1, and whether it
-            adds to ``to_radius``.
-        tape: ``(places, B, H, C, 2, W)``. It is read if ``x_sum`` is given, and else written.
+            adds to the radius's gradient.
+        tape: ``(places, B, H, 2C, W)``. It is read if there are ``sums``, and else written.
+        sums: ``(B, H, C + 1, W)``: of each channel's x over the steps, and the radius's gradient.
+        w: From :func:`buffer_for`.
     """
     _, group, height, width = y.shape
     depth = len(schedule)
     # Errors from a band's cut edges travel one row per step, so they stay in these margins.
     top, bottom = max(start - depth - 1, 0), min(stop + depth, height)
     ring, size = depth + 2, group * _SLOT
-    primals = _RING + ring * size
-    w = _buffer(primals + 2 * depth * group, y)
-    zeros, unused = np.zeros(width, y.dtype), np.zeros(width, y.dtype)
+    primals, nothing = _RING + ring * size, w[_ZERO, :width]
     for b in range(low, high):
-        _load(radius[b, 0], w, _RADIUS)
+        _load_radius(radius[b, 0], w)
         for front in range(top, bottom + depth):
             here = _RING + front % ring * size
             for c in range(group if front < bottom else 0):
                 slot = here + c * _SLOT
                 _load(y[b, c, front], w, slot + _Y)
                 for d in range(2):
-                    _load(dual[b, c, d, front] if dual.size else zeros, w, slot + _P + d)
-                    _load(ahead[b, c, d, front] if dual.size else zeros, w, slot + _Q + d)
+                    _load(dual[b, c, d, front] if dual.size else nothing, w, slot + _P + d)
+                    _load(ahead[b, c, d, front] if dual.size else nothing, w, slot + _Q + d)
             for t in range(depth):
                 # Step t finds x in row i + 1, from duals that it has yet to update.
                 i = front - t - 1
@@ -194,39 +211,44 @@ def sweep(
                 if not max(top - 1, start - depth + t - 2) <= i < min(bottom, stop + depth - t):
                     continue  # too far out to reach the band in the steps that are left
                 x, below = primals + (2 * t + (i & 1)) * group, primals + (2 * t + (~i & 1)) * group
-                step, older, place = schedule[t, 0], schedule[t, 3], int(schedule[t, 4])
+                rows, own = (x, here, below, lower if i + 1 < bottom else -1), start <= i < stop
+                numbers = schedule[t, 0], schedule[t, 1], schedule[t, 2], schedule[t, 3]
+                # Spelling out the usual cases lets the compiler unroll and simplify their loops.
+                place, usual = int(schedule[t, 4]), isotropic and rows[3] >= 0
                 if radius.shape[1] > 1 and top <= i:
-                    _load(radius[b, i], w, _RADIUS)
-                if place < 0 and group == 1 and isotropic and top <= i < bottom - 1:
-                    _step_one(w, x, below, here, lower, width, step, older)
-                    continue
-                for c in range(group if i + 1 < bottom else 0):
-                    above = here + c * _SLOT + _Q + 1 if i >= top else _ZERO
-                    _image_row(w, lower + c * _SLOT, _Q, above, below + c, width, schedule[t, 1])
-                    if x_sum is not None:
-                        for n in range(width if start <= i + 1 < stop else 0):
-                            x_sum[b, c, i + 1, n] += w[below + c, n + _PAD]
+                    _load_radius(radius[b, i], w)
                 if i < top:
-                    continue
-                _ascend(w, x, below if i + 1 < bottom else x, here, width, step, isotropic, group)
-                if to_radius is not None:
-                    out = to_radius[b, i] if schedule[t, 5] and start <= i < stop else unused
-                    for d in range(1 if isotropic else 2):
-                        v, last = tape[place, b, i], 2 if isotropic else d + 1  # type: ignore[index]
-                        _pull_back(w, here, v, d, last, schedule[t, 2], older, out)
-                    continue
-                if tape is not None:
-                    for row in range(2 * group if place >= 0 and start <= i < stop else 0):
-                        c, d = divmod(row, 2)
-                        _store(w, here + c * _SLOT + _Q + d, tape[place, b, i, c, d])
-                _project(w, here, width, older, isotropic, group)
+                    for c in range(group):
+                        for j in range(_PAD, _PAD + width, LANES):
+                            first = _image(w, lower + c * _SLOT, _Q, _ZERO, j, numbers[1])
+                            store(w, below + c, j, first)
+                elif sums.size:
+                    if usual and group == 3:
+                        _pull_back(w, rows, 3, width, True, numbers, tape[place, b, i])
+                    else:
+                        _pull_back(w, rows, group, width, isotropic, numbers, tape[place, b, i])
+                    if schedule[t, 5] and own:
+                        _add(w, _SPARE, sums[b, i], group)
+                elif usual and group == 1 and place < 0:
+                    _project(w, rows, 1, width, True, numbers, w[:0])
+                else:
+                    record = tape[place, b, i] if place >= 0 and own else w[:0]
+                    if usual and group == 3:
+                        _project(w, rows, 3, width, True, numbers, record)
+                    else:
+                        _project(w, rows, group, width, isotropic, numbers, record)
+                for c in range(group):
+                    w[below + c, _PAD + width] = w[below + c, _PAD + width - 1]
+                    if sums.size and start <= i + 1 < stop:
+                        _add(w, below + c, sums[b, i + 1], c)
             done, upper = front - depth, (here if here > _RING else primals) - size
             for c in range(group if start <= done < stop else 0):
                 slot = here + c * _SLOT
                 if image.size:
                     above = upper + c * _SLOT + _P + 1 if done else _ZERO
-                    _image_row(w, slot, _P, above, _SQUARE, width, np.float32(1))
-                    _store(w, _SQUARE, image[b, c, done])
+                    for j in range(_PAD, _PAD + width, LANES):
+                        store(w, _SPARE, j, _image(w, slot, _P, above, j, 1))
+                    _store(w, _SPARE, image[b, c, done])
                 for d in range(0 if image.size else 2):
                     _store(w, slot + _P + d, new_dual[b, c, d, done])
                     _store(w, slot + _Q + d, new_ahead[b, c, d, done])

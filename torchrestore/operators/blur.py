@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from torchrestore.checks import can_read_values, check_choice, check_count, check_tensor
 from torchrestore.operators.base import Map, Operator
+from torchrestore.operators.fourier_filter import FourierFilter
 from torchrestore.operators.kernels import kernel_transfer
 from torchrestore.operators.spectral import Basis
 
@@ -111,18 +112,12 @@ class Blur(Operator):
                 f"{tuple(self.kernel.shape[-2:])}, so no pixel is fully observed"
             )
         basis = Basis.fourier(x, pad=not self.periodic)
-        transfer = self.transfer(basis)
-        conjugate = transfer.conj().resolve_conj()
-        height, width = x.shape[-2:]
-        grid = (left, right + basis.size[1] - width, top, bottom + basis.size[0] - height)
-
-        def apply(image: Tensor) -> Tensor:
-            return basis.filter(image, transfer)[..., top : height - bottom, left : width - right]
-
-        def adjoint(y: Tensor) -> Tensor:
-            return basis.filter(F.pad(y, grid), conjugate)[..., :height, :width]
-
-        return apply, adjoint
+        convolve, whole = FourierFilter(self.transfer(basis), basis.size, x), x.shape[-2:]
+        frame = (top, left, whole[0] - top - bottom, whole[1] - left - right)
+        return (
+            lambda image: convolve(image, window=frame),
+            lambda y: convolve(y, (top, left), (0, 0, whole[0], whole[1]), conjugate=True),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return self.bind(x)[0](x)

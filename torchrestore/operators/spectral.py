@@ -1,12 +1,14 @@
 """The cosine and Fourier bases, in which shift-invariant systems become divisions."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrestore import _kernels
+from torchrestore.operators.fourier_filter import FourierFilter
 from torchrestore.reductions import safe_divide
 
 
@@ -124,10 +126,13 @@ class Basis(NamedTuple):
 
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
         """Multiply each coefficient of ``x`` by ``gain``."""
+        return self.filtering(gain, x)(x)
+
+    def filtering(self, gain: Tensor, like: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """:meth:`filter` with ``gain``, set up once for many images."""
         if self.kind == "cosine":
-            return idct2(dct2(x) * gain)
-        result = torch.fft.irfft2(torch.fft.rfft2(x, s=self.size) * gain, s=self.size)
-        return result[..., : x.shape[-2], : x.shape[-1]]
+            return lambda x: idct2(dct2(x) * gain)
+        return FourierFilter(gain, self.size, self.like if like is None else like)
 
 
 def solve_screened_poisson(
@@ -170,8 +175,8 @@ class _ScreenedPoisson(torch.autograd.Function):
         if x is None:
             return pull, None, None
         if not torch.is_grad_enabled() and _kernels.available(pull):
-            from torchrestore._kernels.tridiagonal import products
+            from torchrestore._kernels import runtime, tridiagonal
 
-            return pull, *(-products(pull, x))
+            return pull, *torch.from_numpy(-tridiagonal.products(*map(runtime.array, (pull, x))))
         slopes = [(pull.diff(dim=axis) * x.diff(dim=axis)).sum((2, 3)) for axis in (2, 3)]
         return pull, -(pull * x).sum((2, 3)), -(slopes[0] + slopes[1])

@@ -1,6 +1,7 @@
 """The loop that drives every solver."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ from torchrestore.weights import WeightLike
 Weights = WeightLike | Sequence[WeightLike]
 References = Tensor | Sequence[Tensor | None] | None
 
-_RECORDED = 110_000_000  # bytes of states that an unrolled solve of cheap steps keeps at most
+_RECORDED = 135_000_000  # bytes of states that an unrolled solve of cheap steps keeps at most
 
 
 class Solution(NamedTuple):
@@ -295,8 +296,8 @@ class Solver(Layer):
         counts = torch.zeros(len(problem.start), dtype=torch.long, device=problem.start.device)
         active = counts == 0
         checked = state
-        for first in range(0, self.iterations, stride):
-            last = min(first + stride, self.iterations)
+        cuts = sorted({*range(0, self.iterations, stride), recomputed, self.iterations})
+        for first, last in itertools.pairwise(cuts):
             if first < recomputed:
                 segment = functools.partial(self.advance, plan, first=first, last=last)
                 segment = _kernels.switched(fused)(segment) if can_read_values() else segment

@@ -1,33 +1,21 @@
 """The terms' parts in a splitting step: their definition, and the same through the CPU kernel."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrestore import _kernels
-from torchrestore._kernels import EVERYTHING, Stencil
 from torchrestore._kernels.reverse import Fused
+from torchrestore.operators import solve_screened_poisson
 from torchrestore.reductions import per_image, total
 from torchrestore.solvers.fusable import prox_of, stencil_of
+from torchrestore.solvers.fused_layout import Layout, Part
 from torchrestore.solvers.problem import Term, is_uniform
 from torchrestore.solvers.x_step import scaled_adjoint
 
-
-class Part(NamedTuple):
-    """What one term needs for its update, beside x."""
-
-    term: Term
-    carry: Tensor | None
-    """``u + (1 - relaxation) z``, for the multiplier u; HQS has none."""
-    level: Tensor | None
-    """The weight over the penalty; ``None`` for a quadratic term with no variable of its own."""
-    penalty: Tensor
-    rescale: Tensor
-    """The last step's penalty over this one's."""
-    relaxation: float
+_HISTORY = 256 << 20  # bytes of one image's states that a thread may hold for the reverse pass
 
 
 def update(parts: Sequence[Part], x: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -35,7 +23,7 @@ def update(parts: Sequence[Part], x: Tensor) -> tuple[Tensor, list[Tensor]]:
     pulls: list[Tensor] = []
     carries: dict[int, Tensor | None] = {}
     fused = [_fits(part, x) for part in parts]
-    together = [i for i, part in enumerate(parts) if fused[i] and _stencil(part.term)]
+    together = [i for i, part in enumerate(parts) if fused[i] and stencil_of(part.term.operator)]
     if together:
         pull, new = _Kernel([parts[i] for i in together]).run(x)
         pulls.append(pull)
@@ -45,6 +33,20 @@ def update(parts: Sequence[Part], x: Tensor) -> tuple[Tensor, list[Tensor]]:
             pull, carries[i] = _around(part, x) if fused[i] else _plain(part, x)
             pulls.append(pull)
     return total(pulls), [carry for _, carry in sorted(carries.items()) if carry is not None]
+
+
+def whole_run(parts: Sequence[Part], x: Tensor, screening: Tensor, steps: int) -> Tensor | None:
+    """x after so many equal steps, or ``None`` where the kernel cannot take them all at once.
+
+    Args:
+        screening: The x-step's data weight and smoothness, shape ``(2, B, C)``.
+    """
+    if not all([_fits(part, x) and stencil_of(part.term.operator) for part in parts]):
+        return None
+    state = x[0].nbytes + sum([part.carry[0].nbytes for part in parts if part.carry is not None])
+    if (torch.is_grad_enabled() and state * steps > _HISTORY) or not bool((screening[0] > 0).all()):
+        return None
+    return _WholeRun(parts, steps).run(x, screening)[0]
 
 
 def removed(term: Term, v: Tensor, level: Tensor) -> Tensor | None:
@@ -78,10 +80,6 @@ def _same(v: Tensor) -> Tensor:
     return v
 
 
-def _stencil(term: Term) -> Stencil | None:
-    return stencil_of(term.operator)
-
-
 def _on_field(term: Term) -> Term:
     return term._replace(operator=None, apply=_same, adjoint=_same)  # type: ignore[arg-type]
 
@@ -100,10 +98,11 @@ class _Kernel(Fused):
         self.tensors = [(p.carry, p.term.centre, p.level, p.penalty, p.rescale) for p in parts]
         self.terms = [(part.term._replace(centre=None), part.relaxation) for part in parts]
 
-    def run(self, x: Tensor) -> tuple[Tensor, list[Tensor | None]]:
+    def run(self, x: Tensor, *others: Tensor) -> tuple[Tensor, list[Tensor | None]]:
         tensors, self.tensors = self.tensors, []
-        pull, *new = self(x, *[x.new_empty(0) if t is None else t for ts in tensors for t in ts])
-        return pull, [None if carry is None else new.pop(0) for carry, *_ in tensors]
+        given = [x.new_empty(0) if t is None else t for ts in tensors for t in ts]
+        pull, *new = self(x, *given, *others)
+        return pull, [new.pop(0) if new and carry is not None else None for carry, *_ in tensors]
 
     def _parts(self, inputs: Sequence[Tensor]) -> Iterator[Part]:
         for i, (term, relaxation) in enumerate(self.terms):
@@ -121,7 +120,7 @@ class _Kernel(Fused):
         x = inputs[0].contiguous()
         results = [runtime.zeros(x)]
         for part in self._parts(inputs):
-            layout, new = _Layout(part, x), None
+            layout, new = Layout(part, x), None
             if part.carry is not None:
                 results.append(new := runtime.empty(part.carry))
             split.forward(*layout.arguments, layout.image(results[0]), layout.field(new))
@@ -136,90 +135,53 @@ class _Kernel(Fused):
         to_x = runtime.zeros(x)
         results: list[Tensor | None] = [to_x]
         for i, part in enumerate(self._parts(inputs)):
-            layout = _Layout(part, x)
+            layout = Layout(part, x)
             of_carry = None if part.carry is None else of_carries.pop(0)
-            to_carry, to_centre = (
-                runtime.empty(x, layout.shape) if need else None
-                for need in needed[5 * i + 1 : 5 * i + 3]
-            )
-            height, width = x.shape[-2:]
-            is_map = layout.level[0].numel() > 1
-            to_level = x.new_zeros(layout.groups, height, width if is_map else 1)
-            to_scalars = x.new_zeros(layout.groups, height, 2)
-            sums = [runtime.array(t.flatten(1)) for t in (to_level, to_scalars)]
-            found = split.Split(
-                layout.image(to_x), *map(layout.field, (to_carry, to_centre)), *sums
-            )
+            found = layout.gradients(to_x, needed[5 * i + 1], needed[5 * i + 2], runtime.empty)
             split.backward(*layout.arguments, layout.image(of_pull), layout.field(of_carry), found)
-            results += layout.fit(part, to_carry, to_centre, to_level, to_scalars)
+            results += layout.fit(part, found)
         return results
 
 
-class _Layout:
-    """One part's tensors as the kernel takes them."""
+class _WholeRun(_Kernel):
+    """Equal steps from start to end. The x-step's two weights follow the parts' tensors."""
 
-    def __init__(self, part: Part, x: Tensor) -> None:
-        from torchrestore._kernels import runtime, split, stencil
+    def __init__(self, parts: Sequence[Part], steps: int) -> None:
+        super().__init__(parts)
+        self.steps = steps
 
-        prox, on_field = prox_of(part.term.function), part.term.operator is None
-        assert prox is not None
-        prox = prox._replace(kind=EVERYTHING) if part.level is None else prox
-        if on_field:
-            self.planes = x.shape[2] if x.ndim == 5 else 1
-            taps: Any = tuple((1.0, ((plane, 0, 0, 1),)) for plane in range(self.planes))
-        else:
-            taps = _stencil(part.term)
-            self.planes = part.term.operator.planes
-        self.prox, self.batch, self.pixels = prox, len(x), x.shape[-2] * x.shape[-1]
-        channels = x.shape[1] if on_field else x.shape[1] // self.planes
-        components = (len(taps),) if x.ndim == 5 or len(taps) > 1 else ()
-        self.shape = (len(x), channels, *components, *x.shape[-2:])
-        self.groups, self.absent = prox.groups(len(x), channels), x.new_empty(0, 0, 0).numpy()
-        level = x.new_zeros(1, 1, 1, 1) if part.level is None else part.level.detach()
-        self.level = prox.per_group(level, len(x), channels)
-        scalars = np.zeros((len(x), self.groups // len(x), 3), self.absent.dtype)
-        scalars[..., 0], scalars[..., 2] = runtime.array(part.penalty).reshape(-1, 1), 1.0
-        if part.carry is not None:
-            scalars[..., 1] = runtime.array(part.rescale).reshape(-1, 1)
-            scalars[..., 2] = part.relaxation
-        given = split.Split(
-            self.image(x),
-            self.field(part.carry),
-            self.field(part.term.centre),
-            runtime.array(self.level.flatten(1)),
-            scalars.reshape(-1, 3),
-        )
-        table = stencil.table(taps, x.shape[-2], x.shape[-1], self.absent.dtype)
-        self.arguments = table, prox.shape(len(taps)), given
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        x, parts = inputs[0], list(self._parts(inputs))
+        for _ in range(self.steps):
+            pulls, carries = zip(*[_plain(part, x) for part in parts], strict=True)
+            x = x + solve_screened_poisson(total(pulls), *inputs[-1][..., None, None])
+            parts = [part._replace(carry=new) for part, new in zip(parts, carries, strict=True)]
+        return [x]
 
-    def image(self, x: Tensor) -> Any:
-        return x.detach().numpy().reshape(self.groups, -1, self.planes, self.pixels)
+    def _lay_out(self, inputs: Sequence[Tensor]) -> tuple[list[Layout], Any]:
+        from torchrestore._kernels import admm, runtime
 
-    def field(self, v: Tensor | None) -> Any:
-        if v is None:
-            return self.absent
-        return (
-            v.detach().expand(self.shape).contiguous().numpy().reshape(self.groups, -1, self.pixels)
-        )
+        x = inputs[0].contiguous()
+        layouts = [Layout(part, x) for part in self._parts(inputs)]
+        terms = [layout.arguments for layout in layouts]
+        return layouts, admm.Run(runtime.array(x), terms, runtime.array(inputs[-1]), self.steps)
 
-    def fit(
-        self,
-        part: Part,
-        to_carry: Tensor | None,
-        to_centre: Tensor | None,
-        to_level: Tensor,
-        to_scalars: Tensor,
+    def forward(self, *inputs: Tensor) -> list[Tensor]:
+        from torchrestore._kernels import admm
+
+        return [torch.from_numpy(admm.solve(self._lay_out(inputs)[1]))]
+
+    def backward(
+        self, inputs: Sequence[Tensor], gradients: Sequence[Tensor], needed: Sequence[bool]
     ) -> list[Tensor | None]:
-        """The kernel's gradients in the shapes of the part's tensors."""
-        centre, level = part.term.centre, part.level
-        to_level = to_level.sum_to_size(self.level.shape)
-        to_penalty, to_rescale = to_scalars.reshape(self.batch, -1, 2).sum(1).unbind(1)
-        return [
-            to_carry,
-            None if to_centre is None or centre is None else to_centre.sum_to_size(centre.shape),
-            None if level is None else self.prox.from_groups(to_level, level, self.batch),
-            to_penalty.sum_to_size(part.penalty.numel()).reshape(part.penalty.shape),
-            (to_rescale * (part.carry is not None))
-            .sum_to_size(part.rescale.numel())
-            .reshape(part.rescale.shape),
+        from torchrestore._kernels import admm, runtime
+
+        (layouts, run), parts = self._lay_out(inputs), list(self._parts(inputs))
+        to_x = runtime.empty(inputs[0]).copy_(gradients[0])
+        found = [
+            layout.gradients(to_x, part.carry is not None, needed[5 * i + 2], runtime.zeros)
+            for i, (layout, part) in enumerate(zip(layouts, parts, strict=True))
         ]
+        to_screening = torch.from_numpy(admm.gradients(run, to_x.numpy(), found))
+        fitted = map(Layout.fit, layouts, parts, found)
+        return [to_x, *[gradient for each in fitted for gradient in each], to_screening]

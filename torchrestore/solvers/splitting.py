@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrestore import _kernels
 from torchrestore.checks import check_count, check_number
 from torchrestore.fidelity import Fidelity, Gaussian
 from torchrestore.operators.base import Map
@@ -15,7 +16,8 @@ from torchrestore.priors import L0, HyperLaplacian, Prior
 from torchrestore.reductions import per_image, total
 from torchrestore.solvers.base import Solver
 from torchrestore.solvers.fusable import prox_of
-from torchrestore.solvers.fused_splitting import Part, update
+from torchrestore.solvers.fused_layout import Part
+from torchrestore.solvers.fused_splitting import update, whole_run
 from torchrestore.solvers.implicit import State
 from torchrestore.solvers.problem import Problem, Term, is_uniform
 from torchrestore.solvers.x_step import XStep
@@ -156,22 +158,38 @@ class Splitting(Solver):
                 penalties[i] = penalties[i] * self.log_penalty_gain[k].to(plan.start).exp()
         return penalties
 
-    def step(self, plan: Plan, state: State, k: int) -> State:
-        x = state[0]
-        penalties = self._penalties(plan, k)
+    def _parts(self, plan: Plan, state: State, k: int, penalties: list[Tensor]) -> list[Part]:
         # ADMM's step starts with the prox that closes the previous x-step, at that step's penalty.
         earlier = self._penalties(plan, max(k - 1, 0)) if self.multipliers else penalties
         parts = []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
                 if plan.back_projection is None:
-                    parts.append(Part(term, None, None, penalties[i], x.new_ones(1), 1.0))
+                    parts.append(Part(term, None, None, penalties[i], state[0].new_ones(1), 1.0))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
             carry = state[i + 1] if self.multipliers else None
             level, rescale = weight / per_image(earlier[i], weight), earlier[i] / penalties[i]
             parts.append(Part(term, carry, level, penalties[i], rescale, self.relaxation))
-        pull, carries = update(parts, x)
+        return parts
+
+    def _solve(
+        self, problem: Problem, plan: Plan, objectives: list[Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        x, x_step = plan.start, plan.x_step
+        blind = self.tol is None and objectives is None and self.backward != "implicit"
+        equal = self.constant and x_step.screened and (x_step.exact or x_step.direct)
+        if blind and equal and _kernels.available(x) and all(map(is_uniform, plan.penalties)):
+            weights = [w.expand(*x.shape[:2], 1, 1) for w in x_step.screening(plan.penalties)]
+            parts = self._parts(plan, self.init(plan), 0, plan.penalties)
+            result = whole_run(parts, x, torch.stack(weights)[..., 0, 0], self.iterations)
+            if result is not None:
+                return result, torch.full((len(x),), self.iterations)
+        return super()._solve(problem, plan, objectives)
+
+    def step(self, plan: Plan, state: State, k: int) -> State:
+        x, penalties = state[0], self._penalties(plan, k)
+        pull, carries = update(self._parts(plan, state, k, penalties), x)
         if plan.back_projection is not None:
             return plan.x_step.periodic(x, pull + plan.back_projection, penalties), *carries
         solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve

@@ -90,17 +90,21 @@ class XStep:
         own = self.screened and _kernels.usable(correction, x)
         return correction.add_(x) if own else x + correction
 
+    def screening(self, penalties: Sequence[Tensor]) -> list[Tensor]:
+        """The data weight and smoothness of a system that is ``screened``."""
+        pairs = list(zip(penalties, self.screenings, strict=True))
+        return [total([p * pair[i] for p, pair in pairs]) for i in range(2)]
+
     def _inverse(self, penalties: Sequence[Tensor]) -> Map:
         basis = self.basis
         if self.screened:
-            pairs = list(zip(penalties, self.screenings, strict=True))
-            weights = [total([p * pair[i] for p, pair in pairs]) for i in range(2)]
+            weights = self.screening(penalties)
             return lambda residual: solve_screened_poisson(residual, *weights)
         spectrum = total([p * values for p, values in zip(penalties, self.spectra, strict=True)])
         gain = safe_divide(torch.ones_like(spectrum), spectrum)
         if basis is None or gain.shape[-2:] == (1, 1):
             return lambda residual: gain * residual
-        return lambda residual: basis.filter(residual, gain)
+        return basis.filtering(gain)
 
 
 def scaled_adjoint(term: Term, v: Tensor, penalty: Tensor) -> Tensor:

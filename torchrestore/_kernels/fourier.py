@@ -1,0 +1,182 @@
+"""``irfft2(rfft2(x) · gain)``, with the padding before it and the crop after it.
+
+A half spectrum is ``(planes, strips, H, 32)``: each strip holds 16 frequencies across, as a buffer
+for the FFT down the columns. That FFT, the product and the way back take one strip at a time.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchrestore._kernels import fft
+from torchrestore._kernels.fft import BLOCK, Plan, get, read_block, write_block
+from torchrestore._kernels.lanes import LANES, padded, store, to_columns, to_rows, zeros
+from torchrestore._kernels.runtime import Array, aligned, bare, inline, over_rows
+
+Window = tuple[int, int, int, int]
+"""A part of the grid: top, left, height and width."""
+
+
+def fits(size: tuple[int, int], dtype: np.dtype[Any], *windows: Window) -> bool:
+    planned = all(fft.plan_for(side, dtype) for side in size)
+    return planned and all(height >= BLOCK and width >= LANES for _, _, height, width in windows)
+
+
+def across(x: Array, size: tuple[int, int], window: Window) -> Array:
+    """Twice the transform of the rows of ``(planes, h, w)``, which fill ``window``; 0 elsewhere."""
+    top, left, height, width = window
+    strips = padded(size[1] // 2 + 1) // LANES
+    spectrum = aligned((len(x), strips, size[0], BLOCK), x.dtype)
+    spectrum[:, :, :top] = spectrum[:, :, top + height :] = 0
+    _over_blocks(_analyse, size[1], x, spectrum, top, np.arange(left, left + width))
+    return spectrum
+
+
+def back(spectrum: Array, x: Array, size: tuple[int, int], window: Window) -> None:
+    """Write ``window`` of the rows' inverse transform to ``x``."""
+    top, left, _, width = window
+    plan = fft.plan_for(size[1], x.dtype)
+    assert plan is not None
+    _over_blocks(_synthesise, size[1], x, spectrum, top, plan.frequencies[left : left + width])
+
+
+def _over_blocks(function: Any, length: int, x: Array, spectrum: Array, *arguments: Any) -> None:
+    plan, halves = fft.plan_for(length, x.dtype), np.arange(BLOCK * spectrum.shape[1])
+
+    def work(start: int, stop: int) -> None:
+        z, spare = aligned((length, BLOCK), x.dtype), aligned((len(halves), BLOCK), x.dtype)
+        function(plan, x, spectrum, *arguments, halves, z, spare, start, stop)
+
+    over_rows(work, len(x) * -(-x.shape[1] // BLOCK), x.size)
+
+
+def down(
+    spectrum: Array, gain: Array, which: Array, factors: tuple[float, float], other: Array
+) -> None:
+    """Filter down the columns, in place; plane p takes ``gain[which[p]]``.
+
+    ``factors`` scale the gain's real and imaginary parts. Unless ``other`` is empty, it becomes the
+    conjugate of its own full transform times that of ``spectrum``, for the gain's gradient.
+    """
+    planes, strips, height, _ = spectrum.shape
+    plan, scales = fft.plan_for(height, gain.dtype), np.array(factors, gain.dtype)
+
+    def work(start: int, stop: int) -> None:
+        spare = aligned((height, BLOCK), gain.dtype)
+        _down(plan, spectrum, gain, which, scales, other, spare, start, stop)
+
+    over_rows(work, planes * strips, spectrum.size)
+
+
+@inline
+def _set(z: Array, place: int, real: Any, imaginary: Any) -> None:
+    store(z, place, 0, real)
+    store(z, place, LANES, imaginary)
+
+
+@inline
+def _block(x: Array, index: int) -> tuple[int, int]:
+    """The plane and first row of a block. The last of each plane overlaps the one before."""
+    plane, block = divmod(index, -(-x.shape[1] // BLOCK))
+    return plane, min(block * BLOCK, x.shape[1] - BLOCK)
+
+
+@bare
+def _analyse(
+    plan: Plan,
+    x: Array,
+    spectrum: Array,
+    top: int,
+    places: Array,
+    index: Array,
+    z: Array,
+    halves: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """``halves`` holds the half spectra of a block's upper 16 rows, then those of the lower."""
+    length, second = len(z), len(halves) // 2
+    for block in range(start, stop):
+        plane, first = _block(x, block)
+        for k in range(places[-1] + 1 - length, places[0]):
+            _set(z, k + length if k < 0 else k, zeros(z), zeros(z))
+        read_block(x[plane], first, z, places)
+        fft.transform(plan, z, halves)
+        for k in range(length // 2 + 1):
+            (ar, ai), (br, bi) = get(z, plan.frequencies[k]), get(z, plan.frequencies[-k])
+            _set(halves, k, ar + br, ai - bi)
+            _set(halves, second + k, ai + bi, br - ar)
+        for k in range(length // 2 + 1, second):
+            _set(halves, k, zeros(z), zeros(z))
+            _set(halves, second + k, zeros(z), zeros(z))
+        for k in range(0, len(halves), LANES):
+            strip, row = spectrum[plane, k % second // LANES], top + first + k // second * LANES
+            for part in (0, LANES):
+                to_rows(strip, row, part, halves, index[k:], part)
+
+
+@bare
+def _synthesise(
+    plan: Plan,
+    x: Array,
+    spectrum: Array,
+    top: int,
+    places: Array,
+    index: Array,
+    z: Array,
+    halves: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Frequency k goes to place -k, so that the same FFT inverts."""
+    length, second = len(z), len(halves) // 2
+    for block in range(start, stop):
+        plane, first = _block(x, block)
+        for k in range(0, len(halves), LANES):
+            strip, row = spectrum[plane, k % second // LANES], top + first + k // second * LANES
+            for part in (0, LANES):
+                to_columns(strip, row, part, halves, index[k:], part)
+        for k in range(length // 2 + 1):
+            (ar, ai), (br, bi) = get(halves, k), get(halves, second + k)
+            if k == 0 or 2 * k == length:
+                _set(z, k, ar, br)
+            else:
+                _set(z, k, ar + bi, br - ai)
+                _set(z, length - k, ar - bi, br + ai)
+        fft.transform(plan, z, halves)
+        write_block(x[plane], first, z, places)
+
+
+@bare
+def _down(
+    plan: Plan,
+    spectrum: Array,
+    gain: Array,
+    which: Array,
+    scales: Array,
+    other: Array,
+    spare: Array,
+    start: int,
+    stop: int,
+) -> None:
+    for index in range(start, stop):
+        plane, strip = divmod(index, spectrum.shape[1])
+        z, values = spectrum[plane, strip], gain[which[plane], strip]
+        fft.transform(plan, z, spare)
+        if other.size:
+            own = other[plane, strip]
+            fft.transform(plan, own, spare)
+            for k in range(len(z)):
+                (ar, ai), (br, bi) = get(own, plan.frequencies[k]), get(z, plan.frequencies[k])
+                _set(spare, k, ar * br + ai * bi, ar * bi - ai * br)
+            for k in range(len(z)):
+                ar, ai = get(spare, k)
+                _set(own, k, ar, ai)
+        for k in range(len(z)):
+            (ar, ai), (br, bi) = get(z, plan.frequencies[k]), get(values, k)
+            br, bi = br * scales[0], bi * scales[1]
+            _set(spare, len(z) - k if k else 0, ar * br - ai * bi, ar * bi + ai * br)
+        fft.transform(plan, spare, z)
+        for k in range(len(z)):
+            ar, ai = get(spare, plan.frequencies[k])
+            _set(z, k, ar, ai)

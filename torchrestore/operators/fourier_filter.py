@@ -1,0 +1,139 @@
+"""Multiplying the Fourier transform of an image: the definition, and the same by the CPU kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchrestore import _kernels
+from torchrestore._kernels.reverse import Fused
+
+Size = tuple[int, int]
+Window = tuple[int, int, int, int]
+
+_WORTH = 12_000  # values of an image, below which calling the kernel costs more than it saves
+
+
+class FourierFilter:
+    """A periodic convolution on a grid, given by its transform in the layout of ``rfft2``.
+
+    Args:
+        like: An image of the kind that it will be applied to.
+    """
+
+    def __init__(self, gain: Tensor, size: Size, like: Tensor) -> None:
+        self.gain, self.size = gain, size
+        fused = _kernels.available(like, gain.real) and like.numel() >= _WORTH
+        whole = gain.shape[-2:] == (size[0], size[1] // 2 + 1) and gain.real.dtype == like.dtype
+        self.strips = _to_strips(gain) if fused and whole and gain.ndim <= 4 else None
+
+    def __call__(
+        self, x: Tensor, at: Size = (0, 0), window: Window | None = None, conjugate: bool = False
+    ) -> Tensor:
+        """Filter ``x``, placed ``at`` a row and column of a grid of zeros.
+
+        Args:
+            window: The top, left, height and width of the part to return; by default that of x.
+            conjugate: Correlate instead, which is the adjoint.
+        """
+        source = (*at, x.shape[-2], x.shape[-1])
+        settings = self.size, source, window or source, conjugate
+        if self.strips is None or not _fits(x, self.strips, *settings[:3]):
+            return _plain(x, self.gain, *settings)
+        return _Kernel(*settings)(x, self.strips)[0]
+
+
+def _plain(
+    x: Tensor, gain: Tensor, size: Size, source: Window, target: Window, conjugate: bool
+) -> Tensor:
+    top, left, height, width = source
+    grid = F.pad(x, (left, size[1] - left - width, top, size[0] - top - height))
+    gain = gain.conj().resolve_conj() if conjugate else gain
+    top, left, height, width = target
+    result = torch.fft.irfft2(torch.fft.rfft2(grid) * gain, s=size)
+    return result[..., top : top + height, left : left + width]
+
+
+def _to_strips(gain: Tensor) -> Tensor:
+    """As ``(B, C, strips, H, 2, 16)``; see ``_kernels.fourier``."""
+    gain = F.pad(gain[(None,) * (4 - gain.ndim)], (0, -gain.shape[-1] % 16))
+    parts = (gain.real, gain.imag) if gain.is_complex() else (gain, torch.zeros_like(gain))
+    return torch.stack([part.unflatten(3, (-1, 16)).transpose(2, 3) for part in parts], 4)
+
+
+def _fits(x: Tensor, strips: Tensor, size: Size, *windows: Window) -> bool:
+    if not _kernels.available(x) or x.ndim != 4 or x.dtype != strips.dtype:
+        return False
+    from torchrestore._kernels import fourier
+
+    shared = all(n in (1, m) for n, m in zip(strips.shape[:2], x.shape[:2], strict=True))
+    return shared and fourier.fits(size, strips.detach().numpy().dtype, *windows)
+
+
+class _Kernel(Fused):
+    """Takes the image, and the gain in strips."""
+
+    def __init__(self, size: Size, source: Window, target: Window, conjugate: bool) -> None:
+        self.size, self.source, self.target, self.conjugate = size, source, target, conjugate
+
+    def saved(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        x, strips = inputs
+        # The result is linear in x, so only the gain's gradient needs it.
+        return inputs if strips.requires_grad else (x.new_zeros(()).expand_as(x), strips)
+
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        x, strips = inputs
+        parts = strips.permute(4, 0, 1, 3, 2, 5).flatten(-2)[..., : self.size[1] // 2 + 1]
+        gain = torch.complex(parts[0], parts[1])
+        return [_plain(x, gain, self.size, self.source, self.target, self.conjugate)]
+
+    def forward(self, *inputs: Tensor) -> list[Tensor]:
+        return [self._filter(inputs[0], inputs[1], self.source, self.target, self.conjugate)]
+
+    def backward(
+        self, inputs: Sequence[Tensor], gradients: Sequence[Tensor], needed: Sequence[bool]
+    ) -> list[Tensor | None]:
+        x, strips = inputs
+        products = self._across(x, self.source) if needed[1] else None
+        to_x = self._filter(
+            gradients[0], strips, self.target, self.source, not self.conjugate, products
+        )
+        if products is None:
+            return [to_x, None]
+        to_gain = torch.from_numpy(products).reshape(*x.shape[:2], *strips.shape[2:])
+        # Each frequency stands for its mirror image too, but for those that are their own.
+        height, width = self.size
+        frequency = torch.arange(16 * strips.shape[2]).reshape(-1, 1, 1, 16)
+        share = (1 + (2 * frequency % width > 0)).to(x) / (4 * height * width)
+        sign = x.new_tensor([[1], [-1 if self.conjugate else 1]])
+        return [to_x, to_gain.sum_to_size(strips.shape) * (share * sign)]
+
+    def _across(self, x: Tensor, window: Window) -> Any:
+        from torchrestore._kernels import fourier, runtime
+
+        return fourier.across(runtime.array(x).reshape(-1, *window[2:]), self.size, window)
+
+    def _filter(
+        self,
+        x: Tensor,
+        strips: Tensor,
+        source: Window,
+        target: Window,
+        conjugate: bool,
+        other: Any = None,
+    ) -> Tensor:
+        from torchrestore._kernels import fourier, runtime
+
+        spectrum, result = self._across(x, source), runtime.empty(x, (*x.shape[:2], *target[2:]))
+        gain = runtime.array(strips).reshape(-1, *spectrum.shape[1:])
+        which = np.arange(len(gain)).reshape(strips.shape[:2]) + np.zeros(x.shape[:2], np.int64)
+        scale = 0.5 / (self.size[0] * self.size[1])
+        factors = scale, -scale if conjugate else scale
+        fourier.down(
+            spectrum, gain, which.ravel(), factors, spectrum[:0] if other is None else other
+        )
+        fourier.back(spectrum, result.numpy().reshape(-1, *target[2:]), self.size, target)
+        return result
