@@ -38,8 +38,6 @@ class Plan(NamedTuple):
     x_step: XStep
     solve: Map | None
     """The x-step, if it is the same in every step."""
-    back_projection: Tensor | None = None
-    """The weighted Aᵀy, if the x-step can find the data term's whole pull from it."""
 
 
 class Splitting(Solver):
@@ -118,8 +116,7 @@ class Splitting(Solver):
         solve = x_step.solver(penalties) if self.constant else None
         uniform = all([is_uniform(penalty) for penalty in penalties])
         if split < len(terms) and x_step.wraps_round and uniform:
-            pull = data.weight * data.adjoint(data.centre)
-            return Plan(x, terms, penalties, split, x_step, solve, pull)
+            x_step.take_over_data()
         return Plan(x, terms, penalties, split, x_step, solve)
 
     def _automatic_penalty(self, term: Term, x: Tensor, span: Tensor) -> Tensor:
@@ -164,7 +161,7 @@ class Splitting(Solver):
         parts = []
         for i, term in enumerate(plan.terms):
             if i == plan.split:
-                if plan.back_projection is None:
+                if plan.x_step.data_pull is None:
                     parts.append(Part(term, None, None, penalties[i], state[0].new_ones(1), 1.0))
                 continue
             weight = self.weight_at(term, i, k) if i < len(self.priors) else term.weight
@@ -190,8 +187,8 @@ class Splitting(Solver):
     def step(self, plan: Plan, state: State, k: int) -> State:
         x, penalties = state[0], self._penalties(plan, k)
         pull, carries = update(self._parts(plan, state, k, penalties), x)
-        if plan.back_projection is not None:
-            return plan.x_step.periodic(x, pull + plan.back_projection, penalties), *carries
+        if plan.x_step.data_pull is not None:
+            pull = pull + plan.x_step.data_pull(x)
         solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
         return plan.x_step.add(solve(pull), x), *carries
 

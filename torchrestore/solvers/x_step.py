@@ -62,6 +62,7 @@ class XStep:
         bounded = bound_suffices and all([kind in term.operator.bases for term in terms])
         self.direct = bounded and cg_iterations is None
         self.cg_iterations = cg_iterations or 6
+        self.data_pull: Map | None = None
 
     def solver(self, penalties: Sequence[Tensor]) -> Map:
         """The map from residual to correction, at these penalties."""
@@ -77,12 +78,13 @@ class XStep:
             system, residual, self.cg_iterations, precondition
         )
 
-    def periodic(self, x: Tensor, pull: Tensor, penalties: Sequence[Tensor]) -> Tensor:
-        """The next x, where ``pull`` lacks the last term's ``-AᵀA x``. That halves the FFTs."""
-        parts = [p * values for p, values in zip(penalties, self.spectra, strict=True)]
-        gain = safe_divide(parts[0].new_ones(()), total(parts))
-        spectrum = gain * torch.fft.rfft2(pull) - (gain * parts[-1]) * torch.fft.rfft2(x)
-        return x + torch.fft.irfft2(spectrum, x.shape[-2:])
+    def take_over_data(self) -> None:
+        """Find the pull of a quadratic data term that wraps round by one filter, not A and Aᵀ."""
+        data = self.terms[-1]
+        assert self.basis is not None and data.centre is not None
+        back = data.weight * data.adjoint(data.centre)
+        curvature = self.basis.filtering(data.weight * self.spectra[-1])
+        self.data_pull = lambda x: back - curvature(x)
 
     def add(self, correction: Tensor, x: Tensor) -> Tensor:
         """The next x."""

@@ -34,9 +34,8 @@ def allowance(y: Tensor, kernel: Tensor, noise: NoiseProfile) -> tuple[Tensor, T
     grain = torch.minimum(noise.visible.view_as(span), 0.03 * span)
     relative = torch.cat(details) / (_FLAT * span + 0.1 * grain)
     error = _ERROR * span.flatten() * (y.new_tensor(lengths) / 25).clamp(min=1) ** 0.4
-    return torch.maximum(torch.maximum(error, noise.fine), grain.flatten()), 1 + _CALM / (
-        1 + relative.clamp(max=1e3) ** 4
-    )
+    sigma = torch.maximum(torch.maximum(error, noise.fine), grain.flatten())
+    return sigma, 1 + _CALM / (1 + relative.clamp(max=1e3) ** 4)
 
 
 def rings(y: Tensor, kernel: Tensor) -> bool:

@@ -2,14 +2,17 @@
 
 No one size suits every picture: a small kernel cannot hold a long streak, and a large one may fit
 the scene in place of the blur. So several sizes start on small copies, where that is cheap, and
-only those that explain the picture best go on to finer levels.
+only those that explain the picture best go on to finer levels. If the two smallest find the same
+streak, the others are not tried.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchrestore.tasks.deblur.ink import is_page, misfit
 from torchrestore.tasks.deblur.kernel_search import (
@@ -32,6 +35,7 @@ _REGION = 800
 # level above the finest, since a kernel fits fewer pixels more easily by chance.
 _TOLL = 0.012
 _PROOF = 0.08
+_ALIKE = 0.96
 _DOUBT = 0.05  # a candidate that is this close to the best stays in the race
 
 
@@ -45,10 +49,10 @@ class _Candidate(NamedTuple):
 @torch.no_grad()
 def search_any_size(y: Tensor, prior: str) -> Finding:
     """The kernel of the blur in ``(C, H, W)``, as large as its streak needs."""
-    region = best_region(y, _REGION)
     detail = best_region(y, 448)
     if not bool(detail.std() > 0) or is_crisp(detail, 0.13):
         return Finding(y.new_ones(1, 1, 1), "sharp")
+    region = best_region(y, _REGION)
     if prior == "text":
         return _on_page(region) or _race(region, "l0")
     return (_on_page(region) if prior == "l0" and is_page(region) else None) or _race(region, prior)
@@ -67,9 +71,9 @@ def outgrows(y: Tensor, size: int) -> bool:
     level = min(3 if min(y.shape[1:]) > 400 else 2, pyramids[0].top)
     own, *others = (p.descend(p.top, level)[0] for p in pyramids)
     spectrum = Spectrum(pyramids[-1].level(level))
-    best = max(others, key=spectrum.evidence)
+    evidence, best = max([(spectrum.evidence(k), k) for k in others], key=lambda pair: pair[0])
     length = _trimmed(best).shape[-1] * 2 ** (level / 2)
-    return length > size and spectrum.evidence(best) > spectrum.evidence(own) + _DOUBT
+    return length > size and evidence > spectrum.evidence(own) + _DOUBT
 
 
 def _sizes(y: Tensor) -> list[int]:
@@ -91,11 +95,15 @@ def _on_page(y: Tensor) -> Finding | None:
 
 def _race(y: Tensor, prior: str) -> Finding:
     room, sizes = min(y.shape[1:]), _sizes(y)
-    pyramids = [Pyramid(y, clipped(y), n, prior, Uniform) for n in sizes]
-    if pyramids[0].blank:
+    pyramids = (Pyramid(y, clipped(y), n, prior, Uniform) for n in sizes)
+    smallest = next(pyramids)
+    if smallest.blank:
         return Finding(y.new_ones(1, 1, 1), "sharp")
-    start = min(3 if room > 400 else 2 if room > 200 else 1, pyramids[0].top)
-    race = [_Candidate(p, p.descend(p.top, start)[0], p.size) for p in pyramids]
+    start, race = min(3 if room > 400 else 2 if room > 200 else 1, smallest.top), []
+    for pyramid in itertools.chain([smallest], pyramids):
+        race.append(_Candidate(pyramid, pyramid.descend(pyramid.top, start)[0], pyramid.size))
+        if len(race) == 2 and _agree(race[0].weights, race[1].weights):
+            break
     for coarser in range(start, 0, -1):
         if coarser < start:
             race = [c._replace(weights=_refined(c, coarser)) for c in race]
@@ -108,6 +116,13 @@ def _race(y: Tensor, prior: str) -> Finding:
         if finding.outcome != "failed" and not rings(y, finding.weights[0]):
             return finding
     return Finding(y.new_ones(1, 1, 1), "failed")
+
+
+def _agree(small: Tensor, large: Tensor) -> bool:
+    """Whether both hold one and the same whole streak, so that a larger kernel can add nothing."""
+    overlap = F.conv2d(large[None], small[None], padding=small.shape[-1] // 2).max()
+    alike = overlap > _ALIKE * small.norm() * large.norm()
+    return bool(alike) and not is_cut(large)
 
 
 def _refined(candidate: _Candidate, coarser: int) -> Tensor:
