@@ -202,6 +202,18 @@ def test_overshoot_is_no_loss_but_a_wrong_range_is(tmp_path):
         io.write_image(tmp_path / "a.png", 255 * RGB)
 
 
+def test_a_few_lamps_above_the_white_of_an_integer_source_are_no_loss(tmp_path):
+    io.write_image(tmp_path / "a.png", torch.full((3, 20, 20), 0.5))
+    source = io.read_picture(tmp_path / "a.png")
+    lit = source.image.clone()
+    lit[:, 3, 4] = 9
+    with warnings.catch_warnings(action="error"):
+        io.write_image(tmp_path / "b.png", lit, like=source)
+    for image, like in ((lit, None), (9 * source.image, source)):
+        with pytest.warns(io.FileWarning, match="clipped"):
+            io.write_image(tmp_path / "b.png", image, like=like)
+
+
 @pytest.mark.parametrize("mode", ["P", "YCbCr", "RGB"])
 @pytest.mark.parametrize("orientation", [3, 6, 7])
 def test_every_tiff_is_turned_once(tmp_path, mode, orientation):

@@ -115,6 +115,22 @@ def test_a_kernel_that_needs_negative_light_is_refused():
     assert rings(y, shake_kernel(41, seeded(1)))
 
 
+@pytest.mark.parametrize(("length", "tried"), [(13, [31, 55]), (75, [31, 55, 95])])
+def test_larger_sizes_are_tried_only_where_the_smallest_disagree(length, tried, monkeypatch):
+    sizes, descend = [], Pyramid.descend
+
+    def watched(self, first, last, weights=None, size=None):
+        if weights is not None:
+            raise InterruptedError  # the race has begun
+        sizes.append(self.size)
+        return descend(self, first, last)
+
+    monkeypatch.setattr(Pyramid, "descend", watched)
+    with pytest.raises(InterruptedError):
+        tr.BlindDeconvolve("auto").find_kernel(streaked(length, 420)[0])
+    assert sizes == tried
+
+
 def test_a_streak_that_does_not_fit_names_auto():
     with pytest.warns(tr.ConvergenceWarning, match='"auto"'):
         assert tr.BlindDeconvolve().find_kernel(streaked(61)[0]).shape == (1, 31, 31)

@@ -167,6 +167,17 @@ def test_a_moved_run_resumes_and_keeps_its_best_weights(monkeypatch, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["moved"]
 
 
+@pytest.mark.parametrize(("weight", "resumes"), [(0.005, True), (0.02, False)])
+def test_a_setting_may_be_left_out_on_resuming_only_if_it_was_the_default(
+    monkeypatch, weight, resumes
+):
+    def night(**settings):
+        return recipe("torchrestore.NightDehaze", {"learnable": True, **settings})
+
+    interrupt(monkeypatch, night(weight=weight))
+    assert (train(night()) == 0) == resumes
+
+
 def test_a_changed_seed_and_torn_checkpoints(monkeypatch, capsys):
     steps = interrupt(monkeypatch, recipe())
     for option in ("--seed_everything", "--data.seed"):

@@ -211,7 +211,9 @@ def _fit_range(path: PathLike, suffix: str, frame: Frame, image: Tensor, like: P
     unbounded = like.bit_depth == 32 or (stored is not None and stored.kind == "i")
     exceeded = unbounded and (like.image.min() < low or like.image.max() > 1)
     slack = 0.5 / frame.white
-    if (exceeded and (least < low - slack or most > 1 + slack)) or _is_clipped(image, low, 1):
+    # Deblurred lamps lie far above white, but they are few.
+    far = 2 if stored is None or unbounded else torch.inf
+    if (exceeded and (least < low - slack or most > 1 + slack)) or _is_clipped(image, low, 1, far):
         warn(
             path,
             f"values from {least:.4g} to {most:.4g} were clipped to [{low:.0f}, 1]; "
@@ -220,13 +222,13 @@ def _fit_range(path: PathLike, suffix: str, frame: Frame, image: Tensor, like: P
     return image
 
 
-def _is_clipped(image: Tensor, low: float, high: float) -> bool:
-    """Whether ``image`` leaves the range by more than ringing or noise would."""
+def _is_clipped(image: Tensor, low: float, high: float, far: float = 2) -> bool:
+    """Whether much of ``image`` leaves the range by more than ringing would, or any by ``far``."""
     least, most = image.aminmax()
     if least >= low - 0.25 and most <= high + 0.25:
         return False
     outside = int(((image < low - 0.25) | (image > high + 0.25)).sum())
-    return outside > 0.01 * image.numel() or bool(least < low - 2 or most > high + 2)
+    return outside > 0.01 * image.numel() or bool(least < low - far or most > high + far)
 
 
 def _choose_colors(path: PathLike, suffix: str, frame: Frame, like: Picture) -> None:

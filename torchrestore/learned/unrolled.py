@@ -265,4 +265,9 @@ class LearnedDeconvolve(Layer):
         if clip_level is None and self.clipping:
             clip_level = clipping_level(y, data_weight)
         found = _noise_settings(y, sigma, levels, luma_share, blurred=True, mask=data_weight)
+        if sigma is None and levels is None:
+            # Blur narrows a picture's range, and the sharp one must fit in the network's.
+            black, white = found["levels"].unbind(1)
+            margin = 0.15 * (white - black)
+            found["levels"] = torch.stack([black - margin, white + margin], 1)
         return found | {"clip_level": clip_level}

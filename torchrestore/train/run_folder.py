@@ -14,6 +14,16 @@ from torchrestore import io
 from torchrestore.io.errors import warn
 
 _PLACES = ("inputs", "targets", "folders")
+# Defaults that version 0.1.0 wrote into a run's recipe, and that the layers now choose themselves.
+_OLD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "CauchyDenoise": {"iterations": 16},
+    "Deconvolve": {"iterations": 12},
+    "Dehaze": {"windows": [0.012, 0.05, 0.12], "min_transmission": 0.28, "sky": 0.45},
+    "DictionaryDeblock": {"weight": 10.0, "temperature": 0.5},
+    "GuidedDenoise": {"iterations": 25},
+    "NightDehaze": {"weight": 0.005},
+    "SuppressReflection": {"anchor": 0.004, "thresholds": [0.11, 0.02], "iterations": 8},
+}
 
 
 class _Movable(ModelCheckpoint):
@@ -97,13 +107,18 @@ class RunFolder:
             return [f"its {self.recipe.name}, which cannot be read"]
         new, digest = _settings(cli, cli.config), _digest(cli.datamodule)
         free = {"data.workers", *["seed_everything"] * any_seed}
-        # A release may leave a default to the layer, where an earlier one recorded a number.
-        free |= {k for k in old if new.get(k) is None and k.startswith("model.network.")}
+        free |= {name for name in old if new.get(name) is None and _was_default(old, name)}
         if digest and self.unfinished.exists() and io.read_text(self.unfinished) == digest:
             free |= {f"data.{name}" for name in _PLACES}  # the same files, moved
         return sorted(
             name for name in (old.keys() | new.keys()) - free if old.get(name) != new.get(name)
         )
+
+
+def _was_default(settings: dict[str, Any], name: str) -> bool:
+    owner, _, argument = name.rpartition(".")
+    layer = str(settings.get(f"{owner}.class_path")).rpartition(".")[2]
+    return _OLD_DEFAULTS.get(layer, {}).get(argument) == settings[name]
 
 
 def _settings(cli: Any, config: Any) -> dict[str, Any]:
