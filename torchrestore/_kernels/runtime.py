@@ -195,6 +195,9 @@ def over_groups(
     if groups % threads == 0 or groups >= 4 * threads or bands <= turns:
         run_parallel(function, [(*part, 0, rows) for part in row_bands(groups, work)])
         return
-    calls = [(0, groups, rows * i // bands, rows * (i + 1) // bands) for i in range(bands)]
+    # Whole groups need no margins or turns, so only those that do not go round are cut.
+    even = groups - groups % threads
+    whole = [(even * i // threads, even * (i + 1) // threads, 0, rows) for i in range(threads)]
+    calls = [(even, groups, rows * i // bands, rows * (i + 1) // bands) for i in range(bands)]
     for turn in range(turns):
-        run_parallel(function, calls[turn::turns])
+        run_parallel(function, calls[turn::turns] + (whole if even and turn == 0 else []))

@@ -77,12 +77,10 @@ def _ascent(w: Array, rows: Rows, c: int, j: int, step: float, gain: float) -> t
 
 
 @inline
-def _extrapolate(w: Array, slot: int, j: int, across: Any, down: Any, a: float, b: float) -> None:
-    old_across, old_down = load(w, slot + _P, j), load(w, slot + _P + 1, j)
-    store(w, slot + _Q, j, a * across - b * old_across)
-    store(w, slot + _Q + 1, j, a * down - b * old_down)
-    store(w, slot + _P, j, across)
-    store(w, slot + _P + 1, j, down)
+def _extrapolate(w: Array, row: int, j: int, new: Any, kept: float, b: float) -> None:
+    """For one component of a slot; ``kept`` is ``a - b``."""
+    store(w, row + _Q, j, kept * new + b * (new - load(w, row + _P, j)))
+    store(w, row + _P, j, new)
 
 
 @inline
@@ -97,7 +95,7 @@ def _project(
     w: Array, rows: Rows, group: int, width: int, isotropic: bool, numbers: Any, tape: Array
 ) -> None:
     """A forward step on one row. Finding the ascent twice costs less than storing it."""
-    step, gain, a, b = numbers
+    step, gain, b = numbers[0], 1, numbers[3]  # forwards, the gain and a - b are always 1
     for j in range(_PAD, _PAD + width, LANES):
         first = second = zeros(w)
         for c in range(group):
@@ -108,7 +106,8 @@ def _project(
         second = first if isotropic else radius / sqrt(at_least(second, floor))
         for c in range(group):
             below, across, down = _ascent(w, rows, c, j, step, gain)
-            _extrapolate(w, rows[1] + c * _SLOT, j, across * first, down * second, a, b)
+            _extrapolate(w, rows[1] + c * _SLOT, j, across * first, 1, b)
+            _extrapolate(w, rows[1] + c * _SLOT + 1, j, down * second, 1, b)
             store(w, rows[2] + c, j, below)
             if len(tape):
                 store(tape, 2 * c, j - _PAD, across)
@@ -148,7 +147,8 @@ def _pull_back(
             below, across, down = _ascent(w, rows, c, j, step, gain)
             across = first[0] * (across - first[1] * load(tape, 2 * c, j - _PAD))
             down = second[0] * (down - second[1] * load(tape, 2 * c + 1, j - _PAD))
-            _extrapolate(w, rows[1] + c * _SLOT, j, across, down, a, b)
+            _extrapolate(w, rows[1] + c * _SLOT, j, across, a - b, b)
+            _extrapolate(w, rows[1] + c * _SLOT + 1, j, down, a - b, b)
             store(w, rows[2] + c, j, below)
 
 
