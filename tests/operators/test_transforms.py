@@ -72,6 +72,13 @@ def test_the_filter_and_its_gradients_are_pytorchs(size, shared, real, conjugate
     assert_close(with_gradients(), expected, atol=1e-11, rtol=0)
 
 
+@pytest.mark.parametrize("shape", [(3, 40, 30), (1, 3, 45, 50), (2, 1, 40, 16)], ids=str)
+def test_the_filter_takes_images_of_other_shapes_than_it_was_made_for(shape):
+    gain, x = rand(3, 40, 17), rand(*shape)
+    expected = torch.fft.irfft2(torch.fft.rfft2(x, (40, 32)) * gain)[..., : shape[-2], : shape[-1]]
+    assert_close(FourierFilter(gain, (40, 32), rand(1, 3, 40, 32))(x), expected)
+
+
 @pytest.mark.parametrize("learnt", [False, True])
 def test_the_filters_derivatives_match_finite_differences(learnt):
     x, gain = operands((36, 24), (), False)

@@ -191,6 +191,16 @@ def test_a_subclass_that_changes_an_operator_is_not_taken_for_its_stencil():
     assert_close(doubled, tr.TVDenoise(0.1, tol=1e-7)(y), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("kind", [solvers.ADMM, solvers.FISTA])
+def test_a_subclass_that_changes_the_steps_is_not_passed_over(kind):
+    class Halved(kind):
+        def advance(self, plan, state, first, last):
+            return super().advance(plan, state, first, last // 2)
+
+    y, prior = pair(8, 9), priors.TV(0.05)
+    assert_close(Halved(prior, iterations=6)(y), kind(prior, iterations=3)(y))
+
+
 @pytest.mark.usefixtures("bands")
 def test_an_error_in_a_thread_reaches_the_caller():
     def fail(start, stop):

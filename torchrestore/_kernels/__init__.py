@@ -17,6 +17,9 @@ A component is 0 wherever one of its taps would leave the image.
 BALL, HARD, QUADRATIC, NUCLEAR, EVERYTHING = range(5)
 """The proxes that the kernels know: of a length, a count, a square, singular values, and to 0."""
 
+LANES = 16
+"""How many numbers the kernels work on at once."""
+
 _enabled = contextvars.ContextVar("fused_kernels", default=True)
 
 

@@ -19,7 +19,13 @@ Window = tuple[int, int, int, int]
 
 def fits(size: tuple[int, int], dtype: np.dtype[Any], *windows: Window) -> bool:
     planned = all(fft.plan_for(side, dtype) for side in size)
-    return planned and all(height >= BLOCK and width >= LANES for _, _, height, width in windows)
+    return planned and all(
+        0 <= top <= size[0] - height
+        and 0 <= left <= size[1] - width
+        and height >= BLOCK
+        and width >= LANES
+        for top, left, height, width in windows
+    )
 
 
 def across(x: Array, size: tuple[int, int], window: Window) -> Array:

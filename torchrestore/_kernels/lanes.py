@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+from torchrestore._kernels import LANES as LANES
 
 _intrinsic: Callable[[Any], Any] = intrinsic  # its callers leave out the first argument
 _INT = ir.IntType(32)

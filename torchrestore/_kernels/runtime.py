@@ -19,7 +19,7 @@ Array = np.ndarray[Any, Any]
 _MATH = frozenset({"contract", "reassoc", "nsz"})
 
 # Below this many values per thread, starting it costs more than it saves.
-_MIN_WORK = 100_000
+_MIN_WORK = 170_000
 
 _thread = threading.local()  # one that already has its share of some work does not split it again
 

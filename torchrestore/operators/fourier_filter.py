@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchrestore import _kernels
+from torchrestore._kernels import LANES
 from torchrestore._kernels.reverse import Fused
 
 Size = tuple[int, int]
@@ -39,6 +40,8 @@ class FourierFilter:
             window: The top, left, height and width of the part to return; by default that of x.
             conjugate: Correlate instead, which is the adjoint.
         """
+        if x.ndim == 3 and self.gain.ndim <= 3:
+            return self(x[None], at, window, conjugate)[0]
         source = (*at, x.shape[-2], x.shape[-1])
         settings = self.size, source, window or source, conjugate
         if self.strips is None or not _fits(x, self.strips, *settings[:3]):
@@ -58,14 +61,14 @@ def _plain(
 
 
 def _to_strips(gain: Tensor) -> Tensor:
-    """As ``(B, C, strips, H, 2, 16)``; see ``_kernels.fourier``."""
-    gain = F.pad(gain[(None,) * (4 - gain.ndim)], (0, -gain.shape[-1] % 16))
+    """As ``(B, C, strips, H, 2, LANES)``; see ``_kernels.fourier``."""
+    gain = F.pad(gain[(None,) * (4 - gain.ndim)], (0, -gain.shape[-1] % LANES))
     parts = (gain.real, gain.imag) if gain.is_complex() else (gain, torch.zeros_like(gain))
-    return torch.stack([part.unflatten(3, (-1, 16)).transpose(2, 3) for part in parts], 4)
+    return torch.stack([part.unflatten(3, (-1, LANES)).transpose(2, 3) for part in parts], 4)
 
 
 def _fits(x: Tensor, strips: Tensor, size: Size, *windows: Window) -> bool:
-    if not _kernels.available(x) or x.ndim != 4 or x.dtype != strips.dtype:
+    if not _kernels.available(x) or x.ndim != 4 or not x.numel() or x.dtype != strips.dtype:
         return False
     from torchrestore._kernels import fourier
 
@@ -106,7 +109,7 @@ class _Kernel(Fused):
         to_gain = torch.from_numpy(products).reshape(*x.shape[:2], *strips.shape[2:])
         # Each frequency stands for its mirror image too, but for those that are their own.
         height, width = self.size
-        frequency = torch.arange(16 * strips.shape[2]).reshape(-1, 1, 1, 16)
+        frequency = torch.arange(LANES * strips.shape[2]).reshape(-1, 1, 1, LANES)
         share = (1 + (2 * frequency % width > 0)).to(x) / (4 * height * width)
         sign = x.new_tensor([[1], [-1 if self.conjugate else 1]])
         return [to_x, to_gain.sum_to_size(strips.shape) * (share * sign)]

@@ -275,6 +275,11 @@ class Solver(Layer):
             state, counts = self._iterate(problem, plan, objectives)
         return self.image(plan, state), counts
 
+    def _iterates_as(self, kind: type["Solver"]) -> bool:
+        """Whether no subclass has changed the steps, so that a kernel may take them all."""
+        names = ("init", "step", "advance", "image")
+        return all([getattr(type(self), name) is getattr(kind, name) for name in names])
+
     def _recomputed(self, state: State) -> int:
         """How many of the first steps the backward pass takes again, so that they save nothing."""
         if not torch.is_grad_enabled() or torch.compiler.is_exporting():

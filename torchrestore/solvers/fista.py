@@ -126,14 +126,15 @@ class FISTA(Solver):
     ) -> tuple[Tensor, Tensor]:
         terms, y = problem.priors, _measurement(plan)
         whole = plan.dual_only and objectives is None and self.log_weight_gain is None
-        if not (whole and _kernels.available(y) and fused_dual.knows(terms)):
+        own = whole and _kernels.available(y) and self._iterates_as(FISTA)
+        if not (own and fused_dual.knows(terms)):
             return super()._solve(problem, plan, objectives)
 
         def iterate(y: Tensor, *radii: Tensor) -> tuple[Tensor, Tensor]:
             priors = [term._replace(weight=r) for term, r in zip(terms, radii, strict=True)]
-            own = Problem(y, problem.data._replace(centre=y), priors)
+            bound = Problem(y, problem.data._replace(centre=y), priors)
             return Solver._solve(
-                self, own, plan._replace(problem=own, step_size=y.new_ones(1)), None
+                self, bound, plan._replace(problem=bound, step_size=y.new_ones(1)), None
             )
 
         solve = fused_dual.WholeSolve(

@@ -174,9 +174,10 @@ class Splitting(Solver):
         self, problem: Problem, plan: Plan, objectives: list[Tensor] | None
     ) -> tuple[Tensor, Tensor]:
         x, x_step = plan.start, plan.x_step
-        blind = self.tol is None and objectives is None and self.backward != "implicit"
+        unwatched = self.tol is None and objectives is None and self.backward != "implicit"
+        own = unwatched and _kernels.available(x) and self._iterates_as(Splitting)
         equal = self.constant and x_step.screened and (x_step.exact or x_step.direct)
-        if blind and equal and _kernels.available(x) and all(map(is_uniform, plan.penalties)):
+        if own and equal and all(map(is_uniform, plan.penalties)):
             weights = [w.expand(*x.shape[:2], 1, 1) for w in x_step.screening(plan.penalties)]
             parts = self._parts(plan, self.init(plan), 0, plan.penalties)
             result = whole_run(parts, x, torch.stack(weights)[..., 0, 0], self.iterations)
