@@ -52,7 +52,7 @@ def _growth_call(name: str, side: int):
         "Deconvolve": functools.partial(tr.Deconvolve(), kernel=tr.operators.disk_kernel(4)),
     }[name]
     photo = with_noise(tr.samples.photograph(), 0.05)
-    layer(photo[:, :64, :64])
+    layer(photo[:, :128, :128])
     y = photo.repeat(1, 7, 7)[:, :side, :side].contiguous()
     return functools.partial(layer, y)
 

@@ -6,6 +6,7 @@ import torchrestore as tr
 from tests.helpers import noisy, photo, rand, seeded
 from torchrestore import operators, priors
 from torchrestore.metrics import psnr
+from torchrestore.solvers.highlights import clipping_level
 
 CLEAN = photo(256, 256)[..., 10:106, 60:156]
 
@@ -87,3 +88,10 @@ def test_a_kernel_that_is_unscaled_or_uncentred_gets_its_remedy(slip, remedy):
 def test_ordinary_kernels_get_no_warning():
     for kernel in (torch.eye(9) / 9, torch.ones(4, 4) / 16, operators.disk_kernel(4)):
         assert operators.Blur(kernel)(CLEAN).isfinite().all()
+
+
+def test_equal_peaks_that_stand_alone_are_no_clipped_light():
+    y = noisy(photo(24, 24), 0.1).repeat(1, 1, 4, 4)
+    assert clipping_level(y).isinf()
+    y[..., 5:7, 5:9] = y.max()
+    assert clipping_level(y) < y.max()

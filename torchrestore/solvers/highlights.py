@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchrestore.checks import can_read_values
 from torchrestore.operators import Blur
@@ -37,8 +38,14 @@ def clipping_level(y: Tensor, confidence: WeightLike = None) -> Tensor:
         values, lower = values.where(known, -torch.inf), values.where(known, torch.inf)
     top, bottom = values.amax(1, keepdim=True), lower.amin(1, keepdim=True)
     level = top - _SHOULDER * (top - bottom)
-    heap, near = (values == top).sum(1, keepdim=True), (values >= level).sum(1, keepdim=True)
-    return torch.where((heap >= 8) & (4 * heap > near) & (top > bottom), level, torch.inf)[:, 0]
+    high = values >= level
+    # A blurred light is wider than a pixel, so peaks that stand alone are noise.
+    grid = high.reshape(y.shape)
+    beside = F.pad(grid[..., 1:], (0, 1)) | F.pad(grid[..., 1:, :], (0, 0, 0, 1))
+    heap = values == top
+    joined = (heap & beside.flatten(1)).sum(1, keepdim=True)
+    heaped = (joined >= 6) & (4 * heap.sum(1, keepdim=True) > high.sum(1, keepdim=True))
+    return torch.where(heaped & (top > bottom), level, torch.inf)[:, 0]
 
 
 def around_lamps(
