@@ -10,8 +10,8 @@ import numpy as np
 import scipy.fft
 
 from torchrestore._kernels import fft
-from torchrestore._kernels.fft import BLOCK, Plan, get, put, read_block, write_block
-from torchrestore._kernels.lanes import LANES, store, zeros
+from torchrestore._kernels.fft import BLOCK, Plan, get, keep, put, read_block, write_block
+from torchrestore._kernels.lanes import zeros
 from torchrestore._kernels.runtime import Array, aligned, bare, over_groups
 
 
@@ -51,8 +51,7 @@ def _to_cosines(plan: Plan, z: Array, x: Array) -> None:
     for k in range(len(z)):
         (ar, ai), (br, bi) = get(z, plan.frequencies[k]), get(z, plan.frequencies[-k])
         cos, sin = plan.roots[k, 0], plan.roots[k, 1]
-        store(x, k, 0, (ar + br) * cos - (ai - bi) * sin)
-        store(x, k, LANES, (ai + bi) * cos + (ar - br) * sin)
+        keep(x, k, (ar + br) * cos - (ai - bi) * sin, (ai + bi) * cos + (ar - br) * sin)
 
 
 @bare

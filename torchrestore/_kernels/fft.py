@@ -45,19 +45,33 @@ def get(z: Array, place: int) -> tuple[Any, Any]:
 
 
 @inline
+def keep(z: Array, place: int, real: Any, imaginary: Any) -> None:
+    store(z, place, 0, real)
+    store(z, place, LANES, imaginary)
+
+
+@inline
 def put(z: Array, place: int, real: Any, imaginary: Any, roots: Array, turn: int) -> None:
-    """Store a number times one of the roots."""
+    """Keep a number times one of the roots."""
     cos, sin = roots[turn, 0], roots[turn, 1]
-    store(z, place, 0, real * cos - imaginary * sin)
-    store(z, place, LANES, real * sin + imaginary * cos)
+    keep(z, place, real * cos - imaginary * sin, real * sin + imaginary * cos)
 
 
 @inline
 def _two(z: Array, first: int, gap: int, roots: Array, turn: int) -> None:
     (ar, ai), (br, bi) = get(z, first), get(z, first + gap)
-    store(z, first, 0, ar + br)
-    store(z, first, LANES, ai + bi)
+    keep(z, first, ar + br, ai + bi)
     put(z, first + gap, ar - br, ai - bi, roots, turn)
+
+
+@inline
+def _three(z: Array, first: int, gap: int, roots: Array, turn: int) -> None:
+    (ar, ai), (br, bi), (cr, ci) = get(z, first), get(z, first + gap), get(z, first + 2 * gap)
+    br, bi, cr, ci = br + cr, bi + ci, (br - cr) * 0.75**0.5, (bi - ci) * 0.75**0.5
+    keep(z, first, ar + br, ai + bi)
+    ar, ai = ar - 0.5 * br, ai - 0.5 * bi
+    put(z, first + gap, ar + ci, ai - cr, roots, turn)
+    put(z, first + 2 * gap, ar - ci, ai + cr, roots, 2 * turn)
 
 
 @inline
@@ -66,8 +80,7 @@ def _four(z: Array, first: int, gap: int, roots: Array, turn: int) -> None:
     (cr, ci), (dr, di) = get(z, first + 2 * gap), get(z, first + 3 * gap)
     ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
     br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-    store(z, first, 0, ar + br)
-    store(z, first, LANES, ai + bi)
+    keep(z, first, ar + br, ai + bi)
     put(z, first + gap, cr + di, ci - dr, roots, turn)
     put(z, first + 2 * gap, ar - br, ai - bi, roots, 2 * turn)
     put(z, first + 3 * gap, cr - di, ci + dr, roots, 3 * turn)
@@ -104,8 +117,10 @@ def transform(plan: Plan, z: Array, spare: Array) -> None:
                     _four(z, start + j, gap, roots, j * unit)
                 elif radix == 2:
                     _two(z, start + j, gap, roots, j * unit)
-                elif radix == 3:  # a known size is unrolled
-                    _odd(z, start + j, gap, roots, j * unit, 3, spare)
+                elif radix == 3:
+                    _three(z, start + j, gap, roots, j * unit)
+                elif radix == 5:  # a known size is unrolled
+                    _odd(z, start + j, gap, roots, j * unit, 5, spare)
                 else:
                     _odd(z, start + j, gap, roots, j * unit, radix, spare)
         span = gap

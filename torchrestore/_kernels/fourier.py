@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchrestore._kernels import fft
-from torchrestore._kernels.fft import BLOCK, Plan, get, read_block, write_block
-from torchrestore._kernels.lanes import LANES, padded, store, to_columns, to_rows, zeros
+from torchrestore._kernels.fft import BLOCK, Plan, get, keep, read_block, write_block
+from torchrestore._kernels.lanes import LANES, padded, to_columns, to_rows, zeros
 from torchrestore._kernels.runtime import Array, aligned, bare, inline, over_rows
 
 Window = tuple[int, int, int, int]
@@ -30,10 +30,9 @@ def fits(size: tuple[int, int], dtype: np.dtype[Any], *windows: Window) -> bool:
 
 def across(x: Array, size: tuple[int, int], window: Window) -> Array:
     """Twice the transform of the rows of ``(planes, h, w)``, which fill ``window``; 0 elsewhere."""
-    top, left, height, width = window
+    top, left, _, width = window
     strips = padded(size[1] // 2 + 1) // LANES
     spectrum = aligned((len(x), strips, size[0], BLOCK), x.dtype)
-    spectrum[:, :, :top] = spectrum[:, :, top + height :] = 0
     _over_blocks(_analyse, size[1], x, spectrum, top, np.arange(left, left + width))
     return spectrum
 
@@ -75,12 +74,6 @@ def down(
 
 
 @inline
-def _set(z: Array, place: int, real: Any, imaginary: Any) -> None:
-    store(z, place, 0, real)
-    store(z, place, LANES, imaginary)
-
-
-@inline
 def _block(x: Array, index: int) -> tuple[int, int]:
     """The plane and first row of a block. The last of each plane overlaps the one before."""
     plane, block = divmod(index, -(-x.shape[1] // BLOCK))
@@ -105,20 +98,23 @@ def _analyse(
     for block in range(start, stop):
         plane, first = _block(x, block)
         for k in range(places[-1] + 1 - length, places[0]):
-            _set(z, k + length if k < 0 else k, zeros(z), zeros(z))
+            keep(z, k + length if k < 0 else k, zeros(z), zeros(z))
         read_block(x[plane], first, z, places)
         fft.transform(plan, z, halves)
         for k in range(length // 2 + 1):
             (ar, ai), (br, bi) = get(z, plan.frequencies[k]), get(z, plan.frequencies[-k])
-            _set(halves, k, ar + br, ai - bi)
-            _set(halves, second + k, ai + bi, br - ar)
+            keep(halves, k, ar + br, ai - bi)
+            keep(halves, second + k, ai + bi, br - ar)
         for k in range(length // 2 + 1, second):
-            _set(halves, k, zeros(z), zeros(z))
-            _set(halves, second + k, zeros(z), zeros(z))
+            keep(halves, k, zeros(z), zeros(z))
+            keep(halves, second + k, zeros(z), zeros(z))
         for k in range(0, len(halves), LANES):
             strip, row = spectrum[plane, k % second // LANES], top + first + k // second * LANES
             for part in (0, LANES):
                 to_rows(strip, row, part, halves, index[k:], part)
+        for strip in spectrum[plane, : len(halves) if first == 0 else 0]:
+            strip[:top] = 0
+            strip[top + x.shape[1] :] = 0
 
 
 @bare
@@ -145,10 +141,10 @@ def _synthesise(
         for k in range(length // 2 + 1):
             (ar, ai), (br, bi) = get(halves, k), get(halves, second + k)
             if k == 0 or 2 * k == length:
-                _set(z, k, ar, br)
+                keep(z, k, ar, br)
             else:
-                _set(z, k, ar + bi, br - ai)
-                _set(z, length - k, ar - bi, br + ai)
+                keep(z, k, ar + bi, br - ai)
+                keep(z, length - k, ar - bi, br + ai)
         fft.transform(plan, z, halves)
         write_block(x[plane], first, z, places)
 
@@ -174,15 +170,15 @@ def _down(
             fft.transform(plan, own, spare)
             for k in range(len(z)):
                 (ar, ai), (br, bi) = get(own, plan.frequencies[k]), get(z, plan.frequencies[k])
-                _set(spare, k, ar * br + ai * bi, ar * bi - ai * br)
+                keep(spare, k, ar * br + ai * bi, ar * bi - ai * br)
             for k in range(len(z)):
                 ar, ai = get(spare, k)
-                _set(own, k, ar, ai)
+                keep(own, k, ar, ai)
         for k in range(len(z)):
             (ar, ai), (br, bi) = get(z, plan.frequencies[k]), get(values, k)
             br, bi = br * scales[0], bi * scales[1]
-            _set(spare, len(z) - k if k else 0, ar * br - ai * bi, ar * bi + ai * br)
+            keep(spare, len(z) - k if k else 0, ar * br - ai * bi, ar * bi + ai * br)
         fft.transform(plan, spare, z)
         for k in range(len(z)):
             ar, ai = get(spare, plan.frequencies[k])
-            _set(z, k, ar, ai)
+            keep(z, k, ar, ai)

@@ -35,7 +35,7 @@ from torchrestore.weights import WeightLike
 Weights = WeightLike | Sequence[WeightLike]
 References = Tensor | Sequence[Tensor | None] | None
 
-_RECORDED = 135_000_000  # bytes of states that an unrolled solve of cheap steps keeps at most
+_RECORDED = 147_000_000  # bytes of states that an unrolled solve of cheap steps keeps at most
 
 
 class Solution(NamedTuple):

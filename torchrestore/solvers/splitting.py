@@ -176,11 +176,9 @@ class Splitting(Solver):
         x, x_step = plan.start, plan.x_step
         unwatched = self.tol is None and objectives is None and self.backward != "implicit"
         own = unwatched and _kernels.available(x) and self._iterates_as(Splitting)
-        equal = self.constant and x_step.screened and (x_step.exact or x_step.direct)
-        if own and equal and all(map(is_uniform, plan.penalties)):
-            weights = [w.expand(*x.shape[:2], 1, 1) for w in x_step.screening(plan.penalties)]
+        if own and self.constant and x_step.is_poisson(plan.penalties):
             parts = self._parts(plan, self.init(plan), 0, plan.penalties)
-            result = whole_run(parts, x, torch.stack(weights)[..., 0, 0], self.iterations)
+            result = whole_run(parts, x, x_step.per_plane(plan.penalties, x), self.iterations)
             if result is not None:
                 return result, torch.full((len(x),), self.iterations)
         return super()._solve(problem, plan, objectives)
@@ -188,10 +186,7 @@ class Splitting(Solver):
     def step(self, plan: Plan, state: State, k: int) -> State:
         x, penalties = state[0], self._penalties(plan, k)
         pull, carries = update(self._parts(plan, state, k, penalties), x)
-        if plan.x_step.data_pull is not None:
-            pull = pull + plan.x_step.data_pull(x)
-        solve = plan.x_step.solver(penalties) if plan.solve is None else plan.solve
-        return plan.x_step.add(solve(pull), x), *carries
+        return plan.x_step.advance(x, pull, penalties, plan.solve), *carries
 
 
 class ADMM(Splitting):

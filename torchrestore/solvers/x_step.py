@@ -86,21 +86,40 @@ class XStep:
         curvature = self.basis.filtering(data.weight * self.spectra[-1])
         self.data_pull = lambda x: back - curvature(x)
 
-    def add(self, correction: Tensor, x: Tensor) -> Tensor:
-        """The next x."""
-        # In place where possible: on a large image, a new array costs more than the arithmetic.
-        own = self.screened and _kernels.usable(correction, x)
-        return correction.add_(x) if own else x + correction
+    def advance(
+        self, x: Tensor, pull: Tensor, penalties: Sequence[Tensor], solve: Map | None
+    ) -> Tensor:
+        """The next x, which may overwrite ``pull``. ``solve`` is a kept :meth:`solver`."""
+        if self.data_pull is not None:
+            pull = pull + self.data_pull(x)
+        if _kernels.usable(pull, x, *penalties) and self.is_poisson(penalties):
+            from torchrestore._kernels import runtime, tridiagonal
 
-    def screening(self, penalties: Sequence[Tensor]) -> list[Tensor]:
-        """The data weight and smoothness of a system that is ``screened``."""
+            weights = runtime.array(self.per_plane(penalties, x))
+            if (weights[0] > 0).all():
+                # In place: on a large image, a new array costs more than the arithmetic.
+                pull = pull.contiguous()
+                tridiagonal.Screened(weights[0], weights[1], x.shape[3])(*[runtime.array(pull)] * 2)
+                return pull.add_(x)
+        return x + (solve or self.solver(penalties))(pull)
+
+    def is_poisson(self, penalties: Sequence[Tensor]) -> bool:
+        """Whether the correction is one screened Poisson solve."""
+        return self.screened and (self.exact or self.direct) and all(map(is_uniform, penalties))
+
+    def per_plane(self, penalties: Sequence[Tensor], x: Tensor) -> Tensor:
+        """That solve's data weight and smoothness, shape ``(2, B, C)``."""
+        weights = [w.expand(*x.shape[:2], 1, 1) for w in self._screening(penalties)]
+        return torch.stack(weights)[..., 0, 0]
+
+    def _screening(self, penalties: Sequence[Tensor]) -> list[Tensor]:
         pairs = list(zip(penalties, self.screenings, strict=True))
         return [total([p * pair[i] for p, pair in pairs]) for i in range(2)]
 
     def _inverse(self, penalties: Sequence[Tensor]) -> Map:
         basis = self.basis
         if self.screened:
-            weights = self.screening(penalties)
+            weights = self._screening(penalties)
             return lambda residual: solve_screened_poisson(residual, *weights)
         spectrum = total([p * values for p, values in zip(penalties, self.spectra, strict=True)])
         gain = safe_divide(torch.ones_like(spectrum), spectrum)
