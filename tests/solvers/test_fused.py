@@ -151,6 +151,14 @@ def test_a_long_history_is_replayed_in_segments(name, monkeypatch):
     compare(SOLVES[name], pair(9, 8), 0.1 * rand(2, 1, 9, 8))
 
 
+def test_nothing_is_checkpointed_where_no_gradient_is_asked_for(monkeypatch):
+    monkeypatch.setattr(solvers.base, "_RECORDED", 1)
+    monkeypatch.setattr(solvers.base, "checkpoint", None)
+    tr.L0Smooth()(pair(9, 8))
+    with pytest.raises(TypeError):
+        tr.L0Smooth(learnable=True)(pair(9, 8))
+
+
 @every_kernel
 def test_first_and_second_derivatives_match_finite_differences(solve):
     inputs = pair(4, 5)[:1].requires_grad_(), (0.02 + 0.03 * rand(1, 1, 4, 5)).requires_grad_()

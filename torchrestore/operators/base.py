@@ -109,6 +109,9 @@ class Identity(Operator):
     def screening(self, x: Tensor) -> tuple[float, float]:
         return 1.0, 0.0
 
+    def stencil(self) -> Stencil:
+        return ((1.0, ((0, 0, 0, 1),)),)
+
 
 class Mask(Operator):
     """A x = mask · x: inpainting. ``mask`` is 1 where a pixel is known and broadcasts to the image.

@@ -280,7 +280,7 @@ class Solver(Layer):
         names = ("init", "step", "advance", "image")
         return all([getattr(type(self), name) is getattr(kind, name) for name in names])
 
-    def _recomputed(self, state: State) -> int:
+    def _recomputed(self, problem: Problem, state: State) -> int:
         """How many of the first steps the backward pass takes again, so that they save nothing."""
         if not torch.is_grad_enabled() or torch.compiler.is_exporting():
             return 0
@@ -289,13 +289,16 @@ class Solver(Layer):
             return self.iterations
         if not (self.cheap_steps and _kernels.available(*state)):
             return 0
+        inputs = [t for term in (problem.data, *problem.priors) for t in term.tensors()]
+        if not any(t.requires_grad for t in (problem.start, *inputs, *self.parameters())):
+            return 0
         return max(0, self.iterations - _RECORDED // sum(tensor.nbytes for tensor in state))
 
     def _iterate(
         self, problem: Problem, plan: Any, objectives: list[Tensor] | None
     ) -> tuple[State, Tensor]:
         state = self.init(plan)
-        recomputed, fused = self._recomputed(state), _kernels.available()
+        recomputed, fused = self._recomputed(problem, state), _kernels.available()
         stride = math.isqrt(self.iterations) if recomputed else self.iterations
         stride = 1 if objectives is not None else self.check_every if self.tol else stride
         counts = torch.zeros(len(problem.start), dtype=torch.long, device=problem.start.device)
