@@ -4,14 +4,22 @@ A half spectrum is ``(planes, strips, H, 32)``: each strip holds 16 frequencies 
 for the FFT down the columns. That FFT, the product and the way back take one strip at a time.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrestore._kernels import fft
 from torchrestore._kernels.fft import BLOCK, Plan, get, keep, read_block, write_block
-from torchrestore._kernels.lanes import LANES, padded, to_columns, to_rows, zeros
-from torchrestore._kernels.runtime import Array, aligned, bare, inline, over_rows
+from torchrestore._kernels.lanes import LANES, to_columns, to_rows, zeros
+from torchrestore._kernels.runtime import (
+    Array,
+    aligned,
+    bare,
+    inline,
+    over_rows,
+    row_bands,
+    run_parallel,
+)
 
 Window = tuple[int, int, int, int]
 """A part of the grid: top, left, height and width."""
@@ -28,49 +36,65 @@ def fits(size: tuple[int, int], dtype: np.dtype[Any], *windows: Window) -> bool:
     )
 
 
-def across(x: Array, size: tuple[int, int], window: Window) -> Array:
-    """Twice the transform of the rows of ``(planes, h, w)``, which fill ``window``; 0 elsewhere."""
-    top, left, _, width = window
-    strips = padded(size[1] // 2 + 1) // LANES
-    spectrum = aligned((len(x), strips, size[0], BLOCK), x.dtype)
-    _over_blocks(_analyse, size[1], x, spectrum, top, np.arange(left, left + width))
-    return spectrum
+class Placed(NamedTuple):
+    planes: Array
+    window: Window
 
 
-def back(spectrum: Array, x: Array, size: tuple[int, int], window: Window) -> None:
-    """Write ``window`` of the rows' inverse transform to ``x``."""
-    top, left, _, width = window
-    plan = fft.plan_for(size[1], x.dtype)
-    assert plan is not None
-    _over_blocks(_synthesise, size[1], x, spectrum, top, plan.frequencies[left : left + width])
+class Gain(NamedTuple):
+    spectra: Array
+    which: Array
+    """For each plane, the spectrum that it takes."""
+    conjugate: bool
 
 
-def _over_blocks(function: Any, length: int, x: Array, spectrum: Array, *arguments: Any) -> None:
-    plan, halves = fft.plan_for(length, x.dtype), np.arange(BLOCK * spectrum.shape[1])
+def convolve(
+    source: Placed, target: Placed, size: tuple[int, int], gain: Gain, other: Array | None
+) -> Array | None:
+    """Write the filtered ``source`` to ``target``.
+
+    For the gain's gradient, ``other`` fills the target's window, and the result is four times the
+    conjugate of its transform times that of the source.
+    """
+    count, dtype = len(source.planes), source.planes.dtype
+    spectrum = aligned((count, *gain.spectra.shape[1:]), dtype)
+    products = spectrum[:0] if other is None else aligned(spectrum.shape, dtype)
+    down, across = fft.plan_for(size[0], dtype), fft.plan_for(size[1], dtype)
+    assert across is not None
+    scales = np.array([1, -1 if gain.conjugate else 1], dtype) / (2 * size[0] * size[1])
+
+    def analyse(x: Array, window: Window, out: Array) -> None:
+        _over_blocks(_analyse, across, x, out, window[0], np.arange(window[3]) + window[1])
 
     def work(start: int, stop: int) -> None:
-        z, spare = aligned((length, BLOCK), x.dtype), aligned((len(halves), BLOCK), x.dtype)
-        function(plan, x, spectrum, *arguments, halves, z, spare, start, stop)
+        own, (top, left, _, width) = spectrum[start:stop], target.window
+        analyse(source.planes[start:stop], source.window, own)
+        if other is not None:
+            analyse(other[start:stop], target.window, products[start:stop])
+        arrays = own, gain.spectra, gain.which[start:stop], scales, products[start:stop]
+
+        def columns(*part: int) -> None:
+            _down(down, *arrays, aligned(own.shape[2:], dtype), *part)
+
+        over_rows(columns, len(own) * own.shape[1], own.size)
+        places = across.frequencies[left : left + width]
+        _over_blocks(_synthesise, across, target.planes[start:stop], own, top, places)
+
+    # Threads that take whole planes need not wait for each other between the three stages.
+    shares = row_bands(count, source.planes.size)
+    whole = count % len(row_bands(spectrum.size, source.planes.size)) == 0
+    run_parallel(work, shares if whole else [(0, count)])
+    return None if other is None else products
+
+
+def _over_blocks(function: Any, plan: Plan, x: Array, spectrum: Array, *arguments: Any) -> None:
+    index = np.arange(BLOCK * spectrum.shape[1])
+
+    def work(start: int, stop: int) -> None:
+        z, halves = (aligned((len(n), BLOCK), x.dtype) for n in (plan.frequencies, index))
+        function(plan, x, spectrum, *arguments, index, z, halves, start, stop)
 
     over_rows(work, len(x) * -(-x.shape[1] // BLOCK), x.size)
-
-
-def down(
-    spectrum: Array, gain: Array, which: Array, factors: tuple[float, float], other: Array
-) -> None:
-    """Filter down the columns, in place; plane p takes ``gain[which[p]]``.
-
-    ``factors`` scale the gain's real and imaginary parts. Unless ``other`` is empty, it becomes the
-    conjugate of its own full transform times that of ``spectrum``, for the gain's gradient.
-    """
-    planes, strips, height, _ = spectrum.shape
-    plan, scales = fft.plan_for(height, gain.dtype), np.array(factors, gain.dtype)
-
-    def work(start: int, stop: int) -> None:
-        spare = aligned((height, BLOCK), gain.dtype)
-        _down(plan, spectrum, gain, which, scales, other, spare, start, stop)
-
-    over_rows(work, planes * strips, spectrum.size)
 
 
 @inline

@@ -94,16 +94,13 @@ class _Kernel(Fused):
         return [_plain(x, gain, self.size, self.source, self.target, self.conjugate)]
 
     def forward(self, *inputs: Tensor) -> list[Tensor]:
-        return [self._filter(inputs[0], inputs[1], self.source, self.target, self.conjugate)]
+        return [self._filter(inputs[0], inputs[1], None, back=False)[0]]
 
     def backward(
         self, inputs: Sequence[Tensor], gradients: Sequence[Tensor], needed: Sequence[bool]
     ) -> list[Tensor | None]:
         x, strips = inputs
-        products = self._across(x, self.source) if needed[1] else None
-        to_x = self._filter(
-            gradients[0], strips, self.target, self.source, not self.conjugate, products
-        )
+        to_x, products = self._filter(gradients[0], strips, x if needed[1] else None, back=True)
         if products is None:
             return [to_x, None]
         to_gain = torch.from_numpy(products).reshape(*x.shape[:2], *strips.shape[2:])
@@ -114,29 +111,20 @@ class _Kernel(Fused):
         sign = x.new_tensor([[1], [-1 if self.conjugate else 1]])
         return [to_x, to_gain.sum_to_size(strips.shape) * (share * sign)]
 
-    def _across(self, x: Tensor, window: Window) -> Any:
-        from torchrestore._kernels import fourier, runtime
-
-        return fourier.across(runtime.array(x).reshape(-1, *window[2:]), self.size, window)
-
     def _filter(
-        self,
-        x: Tensor,
-        strips: Tensor,
-        source: Window,
-        target: Window,
-        conjugate: bool,
-        other: Any = None,
-    ) -> Tensor:
+        self, x: Tensor, strips: Tensor, other: Tensor | None, back: bool
+    ) -> tuple[Tensor, Any]:
         from torchrestore._kernels import fourier, runtime
 
-        spectrum, result = self._across(x, source), runtime.empty(x, (*x.shape[:2], *target[2:]))
-        gain = runtime.array(strips).reshape(-1, *spectrum.shape[1:])
+        source, target = (self.target, self.source) if back else (self.source, self.target)
+        result = runtime.empty(x, (*x.shape[:2], *target[2:]))
+        gain = runtime.array(strips).reshape(-1, *strips.shape[2:4], 2 * LANES)
         which = np.arange(len(gain)).reshape(strips.shape[:2]) + np.zeros(x.shape[:2], np.int64)
-        scale = 0.5 / (self.size[0] * self.size[1])
-        factors = scale, -scale if conjugate else scale
-        fourier.down(
-            spectrum, gain, which.ravel(), factors, spectrum[:0] if other is None else other
+        products = fourier.convolve(
+            fourier.Placed(runtime.array(x.flatten(0, 1)), source),
+            fourier.Placed(runtime.array(result.flatten(0, 1)), target),
+            self.size,
+            fourier.Gain(gain, which.ravel(), self.conjugate != back),
+            None if other is None else runtime.array(other.flatten(0, 1)),
         )
-        fourier.back(spectrum, result.numpy().reshape(-1, *target[2:]), self.size, target)
-        return result
+        return result, products
