@@ -33,7 +33,8 @@ def gradients(image, above=0.0):
 @benchmark("L0 race", timed=True)
 def l0_race():
     """`astronaut`, clean, against `cv2.ximgproc.l0Smooth(lambda=0.02, kappa=2)`. The objective
-    counts a pixel whose gradient is longer than 1/255."""
+    counts a pixel whose gradient is longer than 1/255. OpenCV's time varies from 0.3 to 1 s
+    between runs."""
     import cv2
 
     y = tr.samples.photograph()[None]
