@@ -79,6 +79,16 @@ def test_the_filter_takes_images_of_other_shapes_than_it_was_made_for(shape):
     assert_close(FourierFilter(gain, (40, 32), rand(1, 3, 40, 32))(x), expected)
 
 
+@pytest.mark.parametrize("threads", [2, 4, 5, 7])
+def test_the_filter_rounds_alike_on_any_number_of_threads(threads, monkeypatch):
+    x = rand(1, 3, 70, 40)
+    convolve, results = FourierFilter(rand(72, 21), (72, 40), x), []
+    for count in (1, threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        results.append(convolve(x))
+    assert torch.equal(*results)
+
+
 @pytest.mark.parametrize("learnt", [False, True])
 def test_the_filters_derivatives_match_finite_differences(learnt):
     x, gain = operands((36, 24), (), False)

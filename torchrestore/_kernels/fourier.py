@@ -88,13 +88,15 @@ def convolve(
 
 
 def _over_blocks(function: Any, plan: Plan, x: Array, spectrum: Array, *arguments: Any) -> None:
-    index = np.arange(BLOCK * spectrum.shape[1])
+    index, blocks = np.arange(BLOCK * spectrum.shape[1]), -(-x.shape[1] // BLOCK)
 
     def work(start: int, stop: int) -> None:
+        # A plane's last two blocks share rows, so one thread takes both.
+        start, stop = (cut + (cut % blocks == blocks - 1 > 0) for cut in (start, stop))
         z, halves = (aligned((len(n), BLOCK), x.dtype) for n in (plan.frequencies, index))
         function(plan, x, spectrum, *arguments, index, z, halves, start, stop)
 
-    over_rows(work, len(x) * -(-x.shape[1] // BLOCK), x.size)
+    over_rows(work, len(x) * blocks, x.size)
 
 
 @inline
