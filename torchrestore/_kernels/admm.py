@@ -11,7 +11,7 @@ import numpy as np
 
 from torchrestore._kernels import split
 from torchrestore._kernels.projection import Shape
-from torchrestore._kernels.runtime import Array, Scratch, over_pieces, row_bands
+from torchrestore._kernels.runtime import Array, Scratch, over_pieces, threads_for
 from torchrestore._kernels.split import Split
 from torchrestore._kernels.stencil import Table
 from torchrestore._kernels.tridiagonal import Screened, products
@@ -59,7 +59,7 @@ def gradients(run: Run, to_x: Array, found: Sequence[Split]) -> Array:
 
 def _each_piece(work: Callable[[slice, Scratch], None], run: Run) -> None:
     batch, size = len(run.x), run.x.size * run.steps
-    together = max(1, min(_PIECE // run.x[0].size, batch // len(row_bands(batch, size))))
+    together = max(1, min(_PIECE // run.x[0].size, batch // threads_for(size)))
     pieces = [slice(i, min(i + together, batch)) for i in range(0, batch, together)]
     over_pieces(work, pieces, run.x.dtype, size)
 

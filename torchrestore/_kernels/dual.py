@@ -17,7 +17,14 @@ import numpy as np
 from torchrestore._kernels import Stencil
 from torchrestore._kernels.lines import add_level, load_level, mix
 from torchrestore._kernels.projection import Shape, measure, project, pull_back, work_rows
-from torchrestore._kernels.runtime import Array, Scratch, bare, over_groups, over_pieces, row_bands
+from torchrestore._kernels.runtime import (
+    Array,
+    Scratch,
+    bare,
+    over_groups,
+    over_pieces,
+    threads_for,
+)
 from torchrestore._kernels.stencil import Table, add_adjoint, apply, gather_and_mix, scatter, table
 
 _PIECE = 50_000  # values of an image, below which a call costs more than its work
@@ -87,7 +94,7 @@ def _each_piece(
     counts: Array,
 ) -> None:
     size = y.size * int(counts.max()) * len(norms[0].stencil)
-    threads, pieces = len(row_bands(y.size, size)), []
+    threads, pieces = threads_for(size), []
     for steps in np.unique(counts):
         groups = np.flatnonzero(counts == steps)
         together = max(1, min(_PIECE // y[0].size, len(groups) // threads))
@@ -125,9 +132,10 @@ class _Iteration:
             )
             self.terms.append(term)
 
-    def _spread(self, kernel: Any, op: Table, rows: int, *arguments: Any) -> None:
+    def _spread(
+        self, kernel: Any, op: Table, rows: int, reach: int | None, *arguments: Any
+    ) -> None:
         work = functools.partial(kernel, op, *arguments)
-        reach = None if kernel is _derive else op.reach
         over_groups(work, len(self.y), rows, self.y.size * len(op.scales), reach)
 
     def step(
@@ -142,13 +150,14 @@ class _Iteration:
         for i, (first, op, radius, fields, derivatives) in enumerate(self.terms):
             source, target = (self.image, self.sums[old]) if first is None else derivatives
             if first is not None:
-                self._spread(_derive, first, self.height, self.image, source, target)
+                self._spread(_derive, first, self.height, None, self.image, source, target)
             shape, length = self.norms[i].shape, one * self.norms[i].step
             factors = (length, one) if to_radii is None else (one, length)
             self._spread(
                 _advance,
                 op,
                 fields.shape[2],
+                op.reach,
                 shape,
                 radius,
                 source,
@@ -160,7 +169,7 @@ class _Iteration:
                 target,
             )
             if first is not None:
-                self._spread(add_adjoint, first, self.height, target, self.sums[old])
+                self._spread(add_adjoint, first, self.height, first.reach, target, self.sums[old])
 
     def replay(self, first: int, last: int, tapes: list[Array] | None = None) -> None:
         """Steps ``first`` to ``last - 1``. ``tapes`` record what each one projects."""

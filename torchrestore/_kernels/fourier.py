@@ -19,6 +19,7 @@ from torchrestore._kernels.runtime import (
     over_rows,
     row_bands,
     run_parallel,
+    threads_for,
 )
 
 Window = tuple[int, int, int, int]
@@ -82,7 +83,7 @@ def convolve(
 
     # Threads that take whole planes need not wait for each other between the three stages.
     shares = row_bands(count, source.planes.size)
-    whole = count % len(row_bands(spectrum.size, source.planes.size)) == 0
+    whole = count % threads_for(source.planes.size) == 0
     run_parallel(work, shares if whole else [(0, count)])
     return None if other is None else products
 

@@ -37,13 +37,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, _MATH)
 
 
-def rsqrt_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A :func:`kernel` that may use refined hardware estimates of 1/√x, right to a few ulps."""
-    return _compile(function, _MATH | {"afn", "arcp"})
-
-
 def bare(function: Callable[..., Any]) -> Callable[..., Any]:
-    """An :func:`rsqrt_kernel` that allocates nothing. Its views then cost no reference counts."""
+    """A :func:`kernel` that allocates nothing, so that its views cost no reference counts.
+
+    It may use refined hardware estimates of 1/√x, right to a few ulps.
+    """
     return _compile(function, _MATH | {"afn", "arcp"}, _nrt=False)
 
 
@@ -78,10 +76,15 @@ def zeros(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     return empty(like, shape).zero_()
 
 
+def threads_for(work: int) -> int:
+    """How many threads so many values justify."""
+    threads = 1 if getattr(_thread, "in_team", False) else torch.get_num_threads()
+    return max(1, min(threads, work // _MIN_WORK))
+
+
 def row_bands(rows: int, work: int) -> list[tuple[int, int]]:
     """Split ``rows`` into one ``(start, stop)`` range per thread that ``work`` values justify."""
-    threads = 1 if getattr(_thread, "in_team", False) else torch.get_num_threads()
-    count = max(1, min(threads, rows, work // _MIN_WORK))
+    count = max(1, min(threads_for(work), rows))
     return [(rows * i // count, rows * (i + 1) // count) for i in range(count)]
 
 
@@ -168,7 +171,7 @@ def over_pieces(
         for piece in share:
             function(piece, scratch)
 
-    threads = len(row_bands(work, work))
+    threads = threads_for(work)
     even = len(pieces) - len(pieces) % threads
     if even:
         run_parallel(run, [(pieces[i:even:threads],) for i in range(threads)])
@@ -187,7 +190,7 @@ def over_groups(
 
     It may add to ``reach`` rows beyond its own, since bands that touch then never run together.
     """
-    threads, turns = len(row_bands(work, work)), 1 if reach is None else 2
+    threads, turns = threads_for(work), 1 if reach is None else 2
     if threads == 1:
         function(0, groups, 0, rows)
         return

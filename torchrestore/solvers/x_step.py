@@ -67,7 +67,7 @@ class XStep:
     def solver(self, penalties: Sequence[Tensor]) -> Map:
         """The map from residual to correction, at these penalties."""
         precondition = self._inverse([p.mean((1, 2, 3), keepdim=True) for p in penalties])
-        if (self.exact or self.direct) and all([is_uniform(penalty) for penalty in penalties]):
+        if self._needs_no_iteration(penalties):
             return precondition
 
         def system(x: Tensor) -> Tensor:
@@ -105,7 +105,10 @@ class XStep:
 
     def is_poisson(self, penalties: Sequence[Tensor]) -> bool:
         """Whether the correction is one screened Poisson solve."""
-        return self.screened and (self.exact or self.direct) and all(map(is_uniform, penalties))
+        return self.screened and self._needs_no_iteration(penalties)
+
+    def _needs_no_iteration(self, penalties: Sequence[Tensor]) -> bool:
+        return (self.exact or self.direct) and all([is_uniform(penalty) for penalty in penalties])
 
     def per_plane(self, penalties: Sequence[Tensor], x: Tensor) -> Tensor:
         """That solve's data weight and smoothness, shape ``(2, B, C)``."""
